@@ -1,0 +1,36 @@
+"""Sign-based and variance-reduced training for PyTorch and Lightning.
+
+The names in `__all__` are the public interface. Submodules are private unless the docs name them.
+"""
+
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
+
+from signsvrg.optim.error_feedback import EFSignSGD
+from signsvrg.optim.sign_sgd import SignSGD, SignSGDPlus
+from signsvrg.optim.sign_svrg import SignSVRG
+from signsvrg.reduction.isolation import in_extra_pass
+from signsvrg.reduction.reducer import VarianceReducer
+
+# Lightning takes seconds to import and brings torchvision and Triton along, so it is loaded on demand.
+# Where it is loaded already, importing now registers the strategy's name.
+if TYPE_CHECKING or "lightning.pytorch" in sys.modules:
+    from signsvrg.lightning import SVRGCallback, SVRGStrategy
+
+__all__ = [
+    "EFSignSGD",
+    "SVRGCallback",
+    "SVRGStrategy",
+    "SignSGD",
+    "SignSGDPlus",
+    "SignSVRG",
+    "VarianceReducer",
+    "in_extra_pass",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("SVRGCallback", "SVRGStrategy"):
+        return getattr(importlib.import_module("signsvrg.lightning"), name)
+    raise AttributeError(f"module 'signsvrg' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The fused sign-noise step: one interface, three backends."""

@@ -1,0 +1,43 @@
+"""Memory order: lets kernels treat any dense tensor, channels_last included, as a vector."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from signsvrg.kernels.interface import Operand
+
+
+def _by_stride(tensor: Tensor) -> Tensor:
+    return tensor.permute(sorted(range(tensor.dim()), key=tensor.stride, reverse=True))
+
+
+def flat(tensor: Tensor) -> Tensor:
+    """A dense tensor as a vector that shares its memory."""
+    return _by_stride(tensor).view(-1)
+
+
+def laid_out_like(tensor: Tensor, weights: Tensor) -> Tensor:
+    """`tensor` itself if a kernel can walk it beside the dense `weights`, otherwise a copy."""
+    alike = tensor.stride() == weights.stride() or (tensor.is_contiguous() and weights.is_contiguous())
+    if alike and tensor.dtype == weights.dtype and tensor.device == weights.device:
+        return tensor
+    return torch.empty_like(weights).copy_(tensor)
+
+
+@contextmanager
+def dense_weights(operands: Sequence[Operand]) -> Iterator[None]:
+    """Stands a dense copy in for weights that have gaps in memory, and writes it back afterwards."""
+    sliced = [
+        (operand, operand.weights)
+        for operand in operands
+        if not (operand.weights.is_contiguous() or _by_stride(operand.weights).is_contiguous())
+    ]
+    for operand, weights in sliced:
+        operand.weights = weights.clone()
+    try:
+        yield
+    finally:
+        for operand, weights in sliced:
+            operand.weights = weights.copy_(operand.weights)

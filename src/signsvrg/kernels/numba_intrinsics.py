@@ -1,0 +1,70 @@
+"""The few things that the CPU kernel needs and Numba's Python subset cannot say."""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from signsvrg.kernels.noise import MULTIPLIERS, STRIDE
+
+TILE = 512
+
+
+@intrinsic
+def pointer(_: Any, address: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(like)(types.int64, like), generate
+
+
+@intrinsic
+def stack_tile(_: Any) -> Any:
+    """The address of TILE 8-byte cells on the stack."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        cell = context.get_value_type(types.int64)
+        tile = cgutils.alloca_once(builder, cell, size=TILE)
+        tile.align = 64
+        return builder.ptrtoint(tile, cell)
+
+    return types.int64(), generate
+
+
+@intrinsic
+def prefer_wide_vectors(_: Any) -> Any:
+    """LLVM stops at 256-bit vectors unless the function asks for more. No effect without AVX-512."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+@intrinsic
+def cast(_: Any, value: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.cast(builder, arguments[0], signature.args[0], signature.return_type)
+
+    return like(value, like), generate
+
+
+@intrinsic
+def noise_numerator(_: Any, start: Any, lane: Any, first: Any, second: Any) -> Any:
+    """`noise.uniform_noise` / UNIT at start + lane. Numba would widen this to 64 bits, at thrice the cost."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        int32 = cgutils.int32_t
+        start, lane, first, second = (builder.trunc(argument, int32) for argument in arguments)
+
+        def fold(word: Any, shift: int) -> Any:
+            return builder.xor(word, builder.lshr(word, int32(shift)))
+
+        word = builder.add(builder.mul(builder.add(start, lane), int32(STRIDE)), first)
+        word = builder.mul(builder.xor(fold(word, 16), second), int32(MULTIPLIERS[0]))
+        word = builder.mul(fold(word, 15), int32(MULTIPLIERS[1]))
+        return builder.or_(builder.ashr(word, int32(8)), int32(1))
+
+    return types.int32(*[types.int64] * 4), generate

@@ -1,0 +1,93 @@
+"""The kernels in plain PyTorch: slow, runs on any device, and reads like the paper."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from signsvrg.kernels.interface import Operand, PendingTally, packed_bytes
+from signsvrg.kernels.layout import flat
+from signsvrg.kernels.noise import NoiseKey, uniform_noise
+from signsvrg.norms import tensor_norm
+
+
+def pack(bits: Tensor) -> Tensor:
+    padded = torch.nn.functional.pad(bits.to(torch.uint8), (0, -len(bits) % 8))
+    return (padded.view(-1, 8) << _positions(bits.device)).sum(dim=1, dtype=torch.uint8)
+
+
+def unpack(packed: Tensor, count: int) -> Tensor:
+    return ((packed[:, None] >> _positions(packed.device)) & 1).view(-1)[:count]
+
+
+def _positions(device: torch.device) -> Tensor:
+    return torch.arange(8, dtype=torch.uint8, device=device)
+
+
+def _noisy_sign(operand: Operand, key: NoiseKey, commit: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns sign(v + G·U), U, and the tally."""
+    x = flat(operand.weights)
+    v = torch.zeros_like(x) if operand.gradient is None else flat(operand.gradient)
+    finite = v.isfinite()
+    if operand.momentum is not None:
+        momentum = flat(operand.momentum)
+        v = torch.where(finite, operand.beta * momentum + (1 - operand.beta) * v, momentum)
+        if commit:
+            momentum.copy_(v)
+    bound = torch.full_like(x, operand.floor)
+    if operand.amplitude is not None:
+        bound += flat(operand.amplitude).abs()
+    noise = uniform_noise(key, operand.offset, len(x), x.device).to(x.dtype)
+    sign = torch.where(finite, torch.sign(v + bound * noise), 0)
+    tally = _empty_tally(x)
+    tally[0, 1] = (finite & (v.abs() > bound)).sum()
+    tally[0, 2] = (~finite).sum()
+    return sign, noise, tally
+
+
+def _move(operand: Operand, sign: Tensor, q: float, commit: bool, tally: Tensor) -> Tensor:
+    x = flat(operand.weights)
+    candidate = operand.keep * x - operand.lr * sign
+    if commit and operand.moves:
+        x.copy_(candidate)
+    if operand.snapshot is not None:
+        tally[0, 0] = tensor_norm(candidate - flat(operand.snapshot), q)
+    return tally
+
+
+def _empty_tally(like: Tensor) -> Tensor:
+    return like.new_zeros((1, 3), dtype=torch.float32 if like.is_mps else torch.float64)
+
+
+def _bytes_of(operand: Operand) -> slice:
+    return slice(operand.offset // 8, packed_bytes(operand.offset + operand.weights.numel()))
+
+
+class ReferenceBackend:
+    name = "reference"
+
+    def step(self, operands: Sequence[Operand], key: NoiseKey, q: float, commit: bool) -> PendingTally:
+        rows = []
+        for operand in operands:
+            sign, _, tally = _noisy_sign(operand, key, commit)
+            rows.append(_move(operand, sign, q, commit, tally))
+        return PendingTally(rows, q)
+
+    def encode(self, operands: Sequence[Operand], key: NoiseKey, bits: Tensor) -> PendingTally:
+        rows = []
+        for operand in operands:
+            sign, noise, tally = _noisy_sign(operand, key, commit=True)
+            bits[_bytes_of(operand)] = pack(torch.where(sign == 0, noise, sign) > 0)
+            rows.append(tally)
+        return PendingTally(rows)
+
+    def apply(
+        self, operands: Sequence[Operand], planes: Tensor, coefficients: Tensor, q: float, commit: bool
+    ) -> PendingTally:
+        rows = []
+        for operand, (constant, *factors) in zip(operands, coefficients.tolist(), strict=True):
+            sign = torch.full_like(flat(operand.weights), constant)
+            for plane, factor in zip(planes, factors, strict=True):
+                sign += factor * unpack(plane[_bytes_of(operand)], len(sign)).to(sign)
+            rows.append(_move(operand, sign, q, commit, _empty_tally(sign)))
+        return PendingTally(rows, q)

@@ -1,0 +1,207 @@
+"""The CUDA kernel: one program for each block of one tensor."""
+
+import triton
+import triton.language as tl
+
+from signsvrg.kernels import noise, table
+
+_WEIGHTS = tl.constexpr(table.WEIGHTS)
+_GRADIENT = tl.constexpr(table.GRADIENT)
+_AMPLITUDE = tl.constexpr(table.AMPLITUDE)
+_MOMENTUM = tl.constexpr(table.MOMENTUM)
+_SNAPSHOT = tl.constexpr(table.SNAPSHOT)
+_COUNT = tl.constexpr(table.COUNT)
+_OFFSET = tl.constexpr(table.OFFSET)
+_LR = tl.constexpr(table.LR)
+_KEEP = tl.constexpr(table.KEEP)
+_FLOOR = tl.constexpr(table.FLOOR)
+_BETA = tl.constexpr(table.BETA)
+_COEFFICIENTS = tl.constexpr(table.COEFFICIENTS)
+_ENCODE = tl.constexpr(table.ENCODE)
+_APPLY = tl.constexpr(table.APPLY)
+_MULTIPLIER_0, _MULTIPLIER_1 = map(tl.constexpr, noise.MULTIPLIERS)
+_STRIDE = tl.constexpr(noise.STRIDE)
+_UNIT = tl.constexpr(noise.UNIT)
+_INFINITY = tl.constexpr(float("inf"))
+
+
+@triton.jit
+def _noise(coordinate, first, second):
+    word = coordinate.to(tl.uint32) * _STRIDE + first
+    word = (word ^ (word >> 16) ^ (second + (coordinate >> 32).to(tl.uint32) * _STRIDE)) * _MULTIPLIER_0
+    word = (word ^ (word >> 15)) * _MULTIPLIER_1
+    return ((word.to(tl.int32, bitcast=True) >> 8) | 1).to(tl.float32) * _UNIT
+
+
+@triton.jit
+def _elements(address, start, DTYPE: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+    first = address.to(tl.pointer_type(DTYPE)) + start
+    if WHOLE:
+        # An address that comes from a table has no known alignment, which would rule out vector loads.
+        first = tl.multiple_of(first, 16)
+    return first + tl.arange(0, BLOCK)
+
+
+@triton.jit
+def _load(address, start, inside, DTYPE: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+    values = tl.zeros([BLOCK], DTYPE)
+    if address != 0:
+        pointers = _elements(address, start, DTYPE, BLOCK, WHOLE)
+        values = tl.load(pointers) if WHOLE else tl.load(pointers, mask=inside, other=0)
+    return values
+
+
+@triton.jit
+def _store(address, start, inside, values, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+    pointers = _elements(address, start, values.dtype, BLOCK, WHOLE)
+    if WHOLE:
+        tl.store(pointers, values)
+    else:
+        tl.store(pointers, values, mask=inside)
+
+
+@triton.jit
+def _norm(size, Q: tl.constexpr):
+    if Q == 1:
+        norm = tl.sum(size).to(tl.float64)
+    elif Q == 2:
+        norm = tl.sqrt(tl.sum(size * size).to(tl.float64))
+    elif Q == _INFINITY:
+        norm = tl.max(size).to(tl.float64)
+    else:
+        q = tl.full([], Q, tl.float64)
+        peak = tl.max(size).to(tl.float64)
+        ratio = tl.where(size > 0, size.to(tl.float64) / tl.where(peak > 0, peak, 1.0), 1.0)
+        total = tl.sum(tl.where(size > 0, tl.exp(q * tl.log(ratio)), 0.0))
+        norm = peak * tl.exp(tl.log(tl.maximum(total, 1.0)) / q)
+    return norm
+
+
+@triton.jit
+def _work_block(
+    row,
+    scalar,
+    start,
+    tally,
+    planes,
+    plane_stride,
+    first,
+    second,
+    JOB: tl.constexpr,
+    DTYPE: tl.constexpr,
+    Q: tl.constexpr,
+    COMMIT: tl.constexpr,
+    PLANES: tl.constexpr,
+    BLOCK: tl.constexpr,
+    WHOLE: tl.constexpr,
+):
+    lane = tl.arange(0, BLOCK)
+    remaining = tl.load(row + _COUNT) - start
+    inside = lane < remaining
+    origin = tl.load(row + _OFFSET) + start
+
+    if JOB == _APPLY:
+        sign = tl.zeros([BLOCK], DTYPE) + tl.load(scalar + _COEFFICIENTS).to(DTYPE)
+        for plane in tl.static_range(PLANES):
+            packed = tl.load(planes + plane * plane_stride + origin // 8 + lane // 8, mask=inside, other=0)
+            bit = (packed.to(tl.int32) >> (lane % 8)) & 1
+            sign += tl.load(scalar + _COEFFICIENTS + 1 + plane).to(DTYPE) * bit.to(DTYPE)
+    else:
+        v = _load(tl.load(row + _GRADIENT), start, inside, DTYPE, BLOCK, WHOLE)
+        finite = tl.abs(v) < _INFINITY
+        momentum_address = tl.load(row + _MOMENTUM)
+        if momentum_address != 0:
+            beta = tl.load(scalar + _BETA)
+            momentum = _load(momentum_address, start, inside, DTYPE, BLOCK, WHOLE)
+            v = tl.where(finite, beta.to(DTYPE) * momentum + (1 - beta).to(DTYPE) * v, momentum)
+            if COMMIT:
+                _store(momentum_address, start, inside, v, BLOCK, WHOLE)
+        amplitude = _load(tl.load(row + _AMPLITUDE), start, inside, DTYPE, BLOCK, WHOLE)
+        bound = tl.load(scalar + _FLOOR).to(DTYPE) + tl.abs(amplitude)
+        uniform = _noise(origin + lane, first, second).to(DTYPE)
+        noisy = tl.where(finite, v + bound * uniform, 0)
+        sign = (noisy > 0).to(DTYPE) - (noisy < 0).to(DTYPE)
+        tl.store(tally + 1, tl.sum((finite & (tl.abs(v) > bound)).to(tl.int32)).to(tl.float64))
+        tl.store(tally + 2, (BLOCK - tl.sum(finite.to(tl.int32))).to(tl.float64))
+
+    if JOB == _ENCODE:
+        positive = inside & (tl.where(sign == 0, uniform, sign) > 0)
+        packed = tl.sum(tl.reshape(positive.to(tl.int32) << (lane % 8), [BLOCK // 8, 8]), axis=1)
+        byte = tl.arange(0, BLOCK // 8)
+        tl.store(planes + origin // 8 + byte, packed.to(tl.uint8), mask=byte * 8 < remaining)
+    else:
+        lr, keep, weights_address = tl.load(scalar + _LR), tl.load(scalar + _KEEP), tl.load(row + _WEIGHTS)
+        x = _load(weights_address, start, inside, DTYPE, BLOCK, WHOLE)
+        x = keep.to(DTYPE) * x - lr.to(DTYPE) * sign
+        if COMMIT and ((lr != 0) | (keep != 1)):
+            _store(weights_address, start, inside, x, BLOCK, WHOLE)
+        snapshot_address = tl.load(row + _SNAPSHOT)
+        if snapshot_address != 0:
+            snapshot = _load(snapshot_address, start, inside, DTYPE, BLOCK, WHOLE)
+            tl.store(tally, _norm(tl.where(inside, tl.abs(x - snapshot), 0), Q))
+
+
+@triton.jit
+def sign_kernel(
+    header,
+    blocks,
+    tallies,
+    planes,
+    JOB: tl.constexpr,
+    DTYPE: tl.constexpr,
+    Q: tl.constexpr,
+    COMMIT: tl.constexpr,
+    PLANES: tl.constexpr,
+    BLOCK: tl.constexpr,
+):
+    """`header` holds the noise key, the stride between planes, and then each operand's addresses and scalars.
+
+    Passing these in memory keeps Triton from compiling a kernel for each kind of value that they take.
+    """
+    block = tl.program_id(0).to(tl.int64)
+    operand, start = tl.load(blocks + 2 * block), tl.load(blocks + 2 * block + 1)
+    first, second = tl.load(header).to(tl.uint32), tl.load(header + 1).to(tl.uint32)
+    stride = tl.load(header + 2)
+    row = header + 3 + operand * (_OFFSET + 1 + _COEFFICIENTS + (PLANES + 1 if JOB == _APPLY else 0))
+    scalar = (row + _OFFSET + 1).to(tl.pointer_type(tl.float64))
+    tally = tallies + 3 * block
+
+    low_bits = tl.load(row + _WEIGHTS)
+    for column in tl.static_range(_GRADIENT, _SNAPSHOT + 1):
+        low_bits |= tl.load(row + column)
+    if (low_bits % 16 == 0) & (start + BLOCK <= tl.load(row + _COUNT)):
+        _work_block(
+            row,
+            scalar,
+            start,
+            tally,
+            planes,
+            stride,
+            first,
+            second,
+            JOB,
+            DTYPE,
+            Q,
+            COMMIT,
+            PLANES,
+            BLOCK,
+            True,
+        )
+    else:
+        _work_block(
+            row,
+            scalar,
+            start,
+            tally,
+            planes,
+            stride,
+            first,
+            second,
+            JOB,
+            DTYPE,
+            Q,
+            COMMIT,
+            PLANES,
+            BLOCK,
+            False,
+        )

@@ -1,0 +1,155 @@
+"""Variance reduction for an unchanged LightningModule."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+from torch.optim import Optimizer
+from typing_extensions import override
+
+from signsvrg.lightning import support
+from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
+from signsvrg.lightning.fit import Fit
+from signsvrg.lightning.objective import Data
+from signsvrg.lightning.strategy import SVRGStrategy
+from signsvrg.optim.base import SignOptimizer
+from signsvrg.reduction.engine import Coefficient, Options
+from signsvrg.reduction.isolation import in_extra_pass
+
+
+class SVRGCallback(Callback):
+    """Takes snapshots, and leaves v = g − α·(g̃ − μ) in `.grad` after every backward, for any optimizer.
+
+    `SignSVRG` asks for snapshots by its radius. Any other optimizer gets one each epoch.
+
+    Does not work with manual optimization, several optimizers, sparse gradients, endless data,
+    `static_graph`, FSDP or DeepSpeed, and says so before the first step.
+
+    Args:
+        every_n_steps: take a snapshot at least this often, and not by epochs.
+        coefficient: α, or a function from the step's number to α. Defaults to 1.
+        dataloader: the data that μ is the mean over, or a function that returns it. Defaults to the training data.
+        count_samples: gives a batch's weight in μ, where the loader does not tell.
+        log: send `metrics()` to the Trainer's loggers, every `log_every_n_steps` and at each snapshot.
+    """
+
+    def __init__(
+        self,
+        every_n_steps: int | None = None,
+        coefficient: Coefficient | None = None,
+        dataloader: Data | None = None,
+        *,
+        count_samples: Callable[[Any], int] | None = None,
+        log: bool = True,
+    ) -> None:
+        self._options = Options(every_n_steps, coefficient, count_samples)
+        self._dataloader = dataloader
+        self._logs = log
+        self._fit: Fit | None = None
+        self._loaded: dict[str, Any] = {}
+
+    def should_snapshot(self, trainer: Trainer, pl_module: LightningModule) -> bool:
+        """Override to ask for a further snapshot before the coming step, such as when the loss has changed.
+
+        It must give the same answer on every rank.
+        """
+        return False
+
+    def metrics(self) -> dict[str, float]:
+        """The counters so far, the norms of μ, and SignSVRG's own figures."""
+        return self._fit.engine.metrics() if self._fit else {}
+
+    @override
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage != "fit":
+            return
+        self._release()
+        self._fit, self._loaded = None, {}
+        support.require_whole_replicas(trainer)
+        support.require_automatic_optimization(pl_module, "SVRGCallback")
+        support.require_replayable_step(pl_module)
+        if sum(isinstance(callback, SVRGCallback) for callback in trainer.callbacks) > 1:  # type: ignore[attr-defined]
+            raise ValueError("Two SVRGCallbacks would correct the gradient twice. Keep one.")
+        write_checkpoints_atomically(trainer.strategy)
+
+    @override
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        support.require_equal_epochs(trainer)
+        self._fit = Fit(
+            trainer, self._options, self._dataloader, partial(self.should_snapshot, trainer, pl_module)
+        )
+        if self._loaded:  # callbacks are loaded before the model is on its device
+            self._fit.engine.load_state_dict(self._loaded)
+            self._loaded = {}
+
+    @override
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
+        if self._fit:
+            self._fit.engine.before_backward()
+
+    @override
+    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._fit:
+            if self._fit.replica:
+                self._fit.replica.average_unfrozen()
+            self._fit.engine.after_backward()
+
+    @override
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
+    ) -> None:
+        # A scaler expects infinities. A sign kernel finds them for free, unless clipping hides or spreads them first.
+        clips = type(pl_module).configure_gradient_clipping is not LightningModule.configure_gradient_clipping
+        checks_itself = isinstance(optimizer, SignOptimizer) and not (clips or trainer.gradient_clip_val)
+        if self._fit and not checks_itself and self._fit.scaler is None:
+            self._fit.engine.require_finite()
+
+    @override
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        fit = self._fit
+        if not (fit and self._logs and trainer.loggers and trainer.global_step > fit.step_begun):
+            return
+        every = trainer.log_every_n_steps
+        if fit.took_snapshot or (every and trainer.global_step % every == 0):
+            metrics = {f"svrg/{name}": value for name, value in self.metrics().items()}
+            if isinstance(trainer.strategy, SVRGStrategy) and trainer.strategy.bits_sent is not None:
+                metrics["svrg/bits_sent"] = trainer.strategy.bits_sent
+            for logger in trainer.loggers:
+                logger.log_metrics(metrics, step=trainer.global_step - 1)
+
+    @override
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if in_extra_pass():
+            raise RuntimeError(
+                "A checkpoint saved now would hold the snapshot's weights as the model's. "
+                "Put the call under `if not signsvrg.in_extra_pass():`."
+            )
+
+    @override
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._release()
+
+    @override
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._release()
+
+    @override
+    def state_dict(self) -> dict[str, Any]:
+        return self._fit.engine.state_dict() if self._fit else self._loaded
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._loaded = state_dict
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_fit": None}
+
+    def _release(self) -> None:
+        if self._fit:
+            self._fit.shadows.close()

@@ -1,0 +1,108 @@
+"""A Trainer's data and `training_step`, as the engine needs them for extra passes."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import CombinedLoader
+from torch import Tensor
+
+from signsvrg.lightning import internals
+from signsvrg.reduction.ddp import Replica
+from signsvrg.reduction.reference_data import Pass, ReferenceData, WeightedBatch
+from signsvrg.reduction.sampling import Shard
+
+Data = Iterable | Callable[[], Iterable]
+
+
+def _ignore(*args: Any, **kwargs: Any) -> None:
+    pass
+
+
+class TrainerObjective:
+    def __init__(
+        self,
+        trainer: Trainer,
+        data: Data | None,
+        count_samples: Callable[[Any], int] | None,
+        replica: Replica | None,
+    ) -> None:
+        self._trainer, self._data, self._count_samples, self._replica = trainer, data, count_samples, replica
+        self.takes_batch_index = True
+        self.load_data()
+
+    def load_data(self) -> None:
+        trainer, data, shard = self._trainer, self._data, Shard()
+        if data is None:
+            data = internals.train_loaders(trainer)
+        else:
+            data = data() if callable(data) and not isinstance(data, Iterable) else data
+            if internals.shards_data(trainer):
+                shard = Shard(trainer.global_rank, trainer.world_size)
+        self._combined = data if isinstance(data, CombinedLoader) else None
+        sources = data.flattened if isinstance(data, CombinedLoader) else [data]
+        limits = data.limits if isinstance(data, CombinedLoader) else None
+        limits = limits or [int(trainer.fast_dev_run) or math.inf] * len(sources)
+        # A sample count is for a whole batch, so it is applied once the loaders' batches are joined.
+        count_samples = (lambda _: 1) if self._count_samples else None
+        self._sources = [
+            ReferenceData(source, count_samples, limit, shard)
+            for source, limit in zip(sources, limits, strict=True)
+        ]
+
+    def full_pass(self, draw: int, mixes_samples: bool) -> Pass:
+        hurry = bool(self._trainer.fast_dev_run)
+        if len(self._sources) == 1:
+            only = self._sources[0].open(draw, mixes_samples, hurry)
+            return Pass(lambda: (self._join([item]) for item in only), only.batches)
+        # The loaders' batches are paired as in an epoch of training, so each is read as training reads it.
+        passes = [
+            source.open(draw * len(self._sources) + i, True, True) for i, source in enumerate(self._sources)
+        ]
+        lengths = [each.batches for each in passes]
+        assert self._combined is not None
+        mode = internals.combination_mode(self._combined)
+        count = min(lengths) if mode == "min_size" else max(lengths)
+
+        def read() -> Iterator[WeightedBatch]:
+            streams = [_cycle(each) if mode == "max_size_cycle" else each for each in passes]
+            return map(self._join, itertools.islice(itertools.zip_longest(*streams), count))
+
+        return Pass(read, count)
+
+    def _join(self, items: Iterable[WeightedBatch | None]) -> WeightedBatch:
+        parts = [item or WeightedBatch(None, 0, 0.0) for item in items]
+        batches = [part.batch for part in parts]
+        batch = batches[0] if self._combined is None else internals.nested_like(self._combined, batches)
+        samples, weight = sum(part.samples for part in parts), sum(part.weight for part in parts)
+        if self._count_samples and samples:
+            counted = self._count_samples(batch)
+            return WeightedBatch(batch, counted, counted * weight / samples)
+        return WeightedBatch(batch, samples, weight)
+
+    def pass_loss(self, batch: Any, index: int) -> Tensor | None:
+        batch = internals.transfer_batch(self._trainer, batch)
+        return self.loss(batch, index) if self.takes_batch_index else self.loss(batch)
+
+    def loss(self, *arguments: Any) -> Tensor | None:
+        with self._trainer.precision_plugin.train_step_context():
+            output = self._trainer.lightning_module.training_step(*arguments)
+        return output.get("loss") if isinstance(output, Mapping) else output
+
+    @contextmanager
+    def quiet(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for name in ("log", "log_dict", "print"):
+                stack.callback(internals.shadow(self._trainer.lightning_module, name, _ignore))
+            for logger in self._trainer.loggers:
+                stack.callback(internals.shadow(logger, "log_metrics", _ignore))
+            if self._replica:
+                stack.enter_context(self._replica.unsynchronized())
+            yield
+
+
+def _cycle(batches: Pass) -> Iterator[WeightedBatch]:
+    return itertools.chain.from_iterable(itertools.repeat(batches) if batches.batches else ())

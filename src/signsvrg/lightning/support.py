@@ -1,0 +1,58 @@
+"""Refuses, before training starts, what would give a wrong gradient or hang."""
+
+import inspect
+import math
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+from torch.optim import Optimizer
+
+
+def require_whole_replicas(trainer: Trainer) -> None:
+    strategy = trainer.strategy
+    replicated = isinstance(strategy, SingleDeviceStrategy | DDPStrategy) and not isinstance(
+        strategy, DeepSpeedStrategy
+    )
+    if not replicated or strategy.root_device.type == "xla":
+        raise ValueError(
+            f"SVRGCallback does not work with {type(strategy).__name__}: a snapshot needs the whole model and its "
+            "gradients on every rank. Use one device, strategy='ddp' or SVRGStrategy."
+        )
+
+
+def require_automatic_optimization(module: LightningModule, who: str) -> None:
+    if not module.automatic_optimization:
+        raise ValueError(
+            f"{who} does not work with manual optimization, and so not with several optimizers: it must see one "
+            "loss and one backward for each batch. Use automatic optimization with one optimizer (parameter groups "
+            "can have their own learning rates), or VarianceReducer in a loop of your own."
+        )
+
+
+def require_replayable_step(module: LightningModule) -> None:
+    if "dataloader_iter" in inspect.signature(module.training_step).parameters:
+        raise ValueError(
+            "SVRGCallback runs training_step twice on a batch, so the step cannot fetch its own from "
+            "dataloader_iter. Define training_step(self, batch, batch_idx)."
+        )
+
+
+def only_optimizer(trainer: Trainer, who: str) -> Optimizer:
+    optimizers = trainer.optimizers
+    if len(optimizers) != 1 or not any(group["params"] for group in optimizers[0].param_groups):
+        raise ValueError(f"{who} needs exactly one optimizer. Return one from configure_optimizers.")
+    return optimizers[0]
+
+
+def require_equal_epochs(trainer: Trainer) -> None:
+    batches = trainer.num_training_batches
+    if trainer.world_size == 1 or batches == math.inf:
+        return
+    counts = trainer.strategy.all_gather(torch.tensor(batches, device=trainer.strategy.root_device)).tolist()
+    ends_sooner = 0 <= trainer.max_steps * trainer.accumulate_grad_batches <= min(counts)
+    if min(counts) != max(counts) and not ends_sooner:
+        raise ValueError(
+            f"The ranks' epochs have {counts} batches, so some would wait for ever for the others. Give every rank "
+            f"as many batches, or set Trainer(limit_train_batches={min(counts)})."
+        )

@@ -1,0 +1,1 @@
+"""Optimizers that turn `.grad` into a sign step."""

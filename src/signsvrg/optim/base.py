@@ -1,0 +1,268 @@
+"""What the sign optimizers share: operands, noise, the choice between a local step and an exchange, and state."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+from typing_extensions import override
+
+from signsvrg.exchange.header import Header
+from signsvrg.exchange.signs import SignExchange
+from signsvrg.finite import non_finite_error
+from signsvrg.kernels.interface import Backend, Operand, PendingTally, packed_bytes
+from signsvrg.kernels.layout import dense_weights, laid_out_like
+from signsvrg.kernels.noise import NoiseKey, noise_key
+from signsvrg.kernels.selection import select_backend
+from signsvrg.validation import require_count, require_format, require_number
+
+FORMAT_VERSION = 1
+_TIE_BREAKER = -1  # stands in for a rank, in the key of the coins that all ranks share
+
+Group = dict[str, Any]
+Move = Callable[[bool], PendingTally]
+"""Takes a step whose signs are settled: for real with True, or with False only to measure it."""
+Loss = TypeVar("Loss")
+
+
+def is_trainable(parameter: Tensor) -> bool:
+    # A bare tensor may be given its gradient by hand. A frozen Parameter may still hold an old one.
+    return parameter.requires_grad or not (
+        parameter.grad is None or isinstance(parameter, torch.nn.Parameter)
+    )
+
+
+class SignOptimizer(Optimizer):
+    _saved_attributes: tuple[str, ...] = ("_seed", "_steps")
+
+    def __init__(self, params: ParamsT, defaults: Group, seed: int | None, backend: str) -> None:
+        if seed is not None:
+            require_count("seed", seed, least=0)
+        self._seed = torch.initial_seed() if seed is None else seed
+        self._seed_agreed = seed is not None
+        self._steps = 0
+        self._backend_name = backend
+        self._detach()
+        super().__init__(params, defaults)
+        if backend != "auto" or not self.param_groups[0]["params"][0].is_meta:
+            self._backend()
+
+    def _detach(self) -> None:
+        self._exchange: SignExchange | None = None
+        self._names: dict[Tensor, str] = {}
+        self._rounds = 0
+        self._overflow = False
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend that takes the steps."""
+        return self._backend().name
+
+    @override
+    def add_param_group(self, param_group: Group) -> None:
+        self._check_group({**self.defaults, **param_group})
+        super().add_param_group(param_group)
+        try:
+            for parameter in param_group["params"]:
+                _require_full_precision(parameter)
+        except ValueError:
+            self.param_groups.pop()
+            raise
+
+    def _check_group(self, group: Group) -> None:
+        lr = group["lr"]
+        require_number("lr", float(lr) if isinstance(lr, Tensor) else lr)
+        require_number("weight_decay", group["weight_decay"])
+
+    @override
+    def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        self._take_step()
+        return loss
+
+    @torch.compiler.disable
+    def _take_step(self) -> None:
+        members = self._trainable()
+        if not members or (self._exchange is None and all(parameter.grad is None for parameter in members)):
+            return
+        if not self._seed_agreed:
+            self._agree_on_seed()
+        operands, offset = [], 0
+        for parameter in members:
+            operands.append(Operand(parameter, offset))
+            offset += 8 * packed_bytes(parameter.numel())
+        with torch.no_grad(), dense_weights(operands):
+            for operand, (parameter, group) in zip(operands, members.items(), strict=True):
+                gradient = parameter.grad
+                if gradient is not None:
+                    if gradient.layout != torch.strided:
+                        raise RuntimeError(
+                            f"{self._name_of(parameter)} has a sparse gradient, and a sign step is dense. "
+                            "Build the embedding with sparse=False."
+                        )
+                    operand.gradient = laid_out_like(gradient, operand.weights)
+                if gradient is not None or self._exchange is not None:
+                    operand.lr = float(group["lr"])
+                    operand.keep = 1 - operand.lr * group["weight_decay"]
+                    self._complete(operand, parameter, group)
+            self._update(operands)
+        self._steps += 1
+
+    def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
+        """Adds this optimizer's own terms to the operand of a parameter that takes part in the step."""
+
+    def _update(self, operands: list[Operand]) -> None:
+        move = self._settle_signs(operands, q=1.0)
+        if move is not None and move(True).read().non_finite:
+            self._refuse(self._find_culprit(operands))
+
+    def _settle_signs(self, operands: list[Operand], q: float) -> Move | None:
+        """Returns None if the ranks agree to skip the step."""
+        backend, key = self._backend(), self._noise_key()
+        if self._exchange is None:
+            return lambda commit: backend.step(operands, key, q, commit)
+
+        header, bits = self._blank_message(operands)
+        if not self._overflow:
+            tally = backend.encode(operands, key, bits).read()
+            header.violations = tally.violations
+            header.culprit = self._find_culprit(operands) if tally.non_finite else -1
+        header, rows = self._send(header, bits, operands)
+        if header.overflow:
+            return None
+        planes, row, divisor = self._exchange.reduce(rows, noise_key(self._seed, self._steps, _TIE_BREAKER))
+        coefficients = torch.tensor(row, dtype=torch.float64).expand(len(operands), -1)
+        for operand in operands:
+            operand.lr /= divisor
+
+        def move(commit: bool) -> PendingTally:
+            pending = backend.apply(operands, planes, coefficients, q, commit)
+            pending.rows.append(torch.tensor([[0, header.violations, 0]], dtype=torch.float64))
+            return pending
+
+        return move
+
+    def _blank_message(self, operands: list[Operand]) -> tuple[Header, Tensor]:
+        assert self._exchange is not None
+        header = Header(
+            np.array([operand.gradient is not None for operand in operands]), overflow=self._overflow
+        )
+        return header, self._exchange.blank_bits(operands[-1].offset + operands[-1].weights.numel())
+
+    def _send(self, header: Header, bits: Tensor, operands: list[Operand]) -> tuple[Header, Tensor]:
+        """Exchanges signs, and acts on what the ranks report: every rank comes to the same conclusions."""
+        assert self._exchange is not None
+        header, rows = self._exchange.send(header, bits)
+        self._rounds += 1
+        self._overflow = header.overflow
+        if header.culprit >= 0:
+            self._refuse(header.culprit)
+        for operand, used in zip(operands, header.used, strict=True):
+            if not used:
+                operand.lr, operand.keep = 0.0, 1.0
+        return header, rows
+
+    def _trainable(self) -> dict[Tensor, Group]:
+        return {p: group for group in self.param_groups for p in group["params"] if is_trainable(p)}
+
+    def _backend(self) -> Backend:
+        placement = set()
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter.dtype in (torch.float32, torch.float64):
+                    placement.add((parameter.device, parameter.dtype))
+                else:
+                    _require_full_precision(parameter)
+        return select_backend(self._backend_name, frozenset(placement))
+
+    def _noise_key(self) -> NoiseKey:
+        # Without an exchange, all ranks hold the same gradient and must draw the same noise.
+        return noise_key(self._seed, self._steps, 0 if self._exchange is None else self._exchange.link.rank)
+
+    def _agree_on_seed(self, group: dist.ProcessGroup | None = None) -> None:
+        if dist.is_available() and dist.is_initialized():
+            seeds = [self._seed]
+            dist.broadcast_object_list(seeds, group=group, group_src=0)
+            self._seed = seeds[0]
+        self._seed_agreed = True
+
+    def _buffer(self, parameter: Tensor, name: str, weights: Tensor) -> Tensor:
+        state = self.state[parameter]
+        state[name] = laid_out_like(state[name], weights) if name in state else torch.zeros_like(weights)
+        return state[name]
+
+    @staticmethod
+    def _find_culprit(operands: Sequence[Operand]) -> int:
+        return next(
+            i for i, o in enumerate(operands) if o.gradient is not None and not o.gradient.isfinite().all()
+        )
+
+    def _refuse(self, culprit: int) -> NoReturn:
+        raise non_finite_error(self._name_of(list(self._trainable())[culprit]), self._steps)
+
+    def _name_of(self, parameter: Tensor) -> str:
+        return self._names.get(parameter) or optimizer_names(self)[parameter]
+
+    @override
+    def state_dict(self) -> dict[str, Any]:
+        own = {name.lstrip("_"): getattr(self, name) for name in self._saved_attributes}
+        return {**super().state_dict(), "signsvrg": {"format_version": FORMAT_VERSION, **own}}
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = state_dict.get("signsvrg", {})
+        require_format(own, FORMAT_VERSION, "The optimizer's state")
+        if any(name.lstrip("_") not in own for name in self._saved_attributes):
+            raise ValueError(f"This state is another optimizer's. Load one that {type(self).__name__} saved.")
+        state = state_dict["state"]
+        if ranks := own.get("ranks"):
+            if self._exchange is not None and self._exchange.link.size == len(ranks):
+                state = ranks[self._exchange.link.rank]
+            else:
+                warnings.warn(
+                    f"The checkpoint holds momentum or error feedback for each of {len(ranks)} ranks, which cannot "
+                    "carry over to this run's. Every rank starts from their mean; all other state is kept.",
+                    stacklevel=2,
+                )
+        super().load_state_dict({**state_dict, "state": state})
+        for name in self._saved_attributes:
+            setattr(self, name, own[name.lstrip("_")])
+        self._seed_agreed = True
+
+    @override
+    def __getstate__(self) -> dict[str, Any]:
+        kept = (*self._saved_attributes, "_seed_agreed", "_backend_name")
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in kept}}
+
+    @override
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_exchange" not in vars(self):  # load_state_dict comes through here too
+            self._detach()
+        super().__setstate__(state)
+
+
+def optimizer_names(optimizer: Optimizer) -> dict[Tensor, str]:
+    """The best name that the optimizer alone knows for each of its parameters."""
+    return {
+        parameter: group["param_names"][index]
+        if "param_names" in group
+        else f"parameter {index} of group {number}, with shape {tuple(parameter.shape)}"
+        for number, group in enumerate(optimizer.param_groups)
+        for index, parameter in enumerate(group["params"])
+    }
+
+
+def _require_full_precision(parameter: Tensor) -> None:
+    if parameter.dtype not in (torch.float32, torch.float64) and is_trainable(parameter):
+        raise ValueError(
+            f"Sign optimizers need float32 or float64 weights, not {parameter.dtype}: in half precision a small "
+            "step rounds to nothing. Keep the weights in float32, and use autocast (precision='bf16-mixed')."
+        )

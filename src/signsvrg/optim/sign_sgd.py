@@ -1,0 +1,83 @@
+"""Sign optimizers that need no snapshot."""
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from typing_extensions import override
+
+from signsvrg.kernels.interface import Operand
+from signsvrg.optim.base import Group, SignOptimizer
+from signsvrg.validation import require_number
+
+
+class SignSGD(SignOptimizer):
+    """SignSGD, and with momentum Signum (Bernstein et al., 2018). On full-batch gradients it is SignGD.
+
+        m ← β·m + (1 − β)·g
+        x ← (1 − γλ)·x − γ·sign(m)
+
+    Args:
+        lr: γ, the distance that a coordinate moves in a step.
+        momentum: β.
+        weight_decay: λ, decoupled as in AdamW.
+        seed: for the coins that stand in for zeros in a 1-bit exchange. Defaults to `torch.initial_seed()`.
+        backend: "auto", "reference", "numba" or "triton".
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        momentum: float = 0.0,
+        weight_decay: float = 0.0,
+        seed: int | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}, seed, backend
+        )
+
+    @override
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        require_number("momentum", group["momentum"], below=1)
+
+    @override
+    def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
+        if group["momentum"]:
+            operand.beta = group["momentum"]
+            operand.momentum = self._buffer(parameter, "momentum", operand.weights)
+
+
+class SignSGDPlus(SignOptimizer):
+    """SignSGD+ (Chzhen and Schechtman, 2023): noise under the sign makes it unbiased while |g| ≤ G.
+
+        x ← (1 − γλ)·x − γ·sign(g + G·U),   U ~ Unif[−1, 1]^d
+
+    Args:
+        bound: G. Coordinates beyond it are in effect clipped to it.
+        seed: for the noise. Defaults to `torch.initial_seed()`.
+
+    The other arguments are those of `SignSGD`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        bound: float,
+        weight_decay: float = 0.0,
+        seed: int | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(params, {"lr": lr, "bound": bound, "weight_decay": weight_decay}, seed, backend)
+
+    @override
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        require_number("bound", group["bound"], strict=True)
+
+    @override
+    def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
+        operand.floor = group["bound"]

@@ -1,0 +1,192 @@
+"""Algorithm 1 of the paper."""
+
+import math
+from typing import Literal, TypedDict
+
+import torch
+from torch.optim.optimizer import ParamsT
+from typing_extensions import override
+
+from signsvrg.kernels.interface import Operand
+from signsvrg.kernels.layout import laid_out_like
+from signsvrg.norms import conjugate, joint_norm, total_norm
+from signsvrg.optim.base import SignOptimizer
+from signsvrg.optim.lipschitz import Steering, first_guess, steer
+from signsvrg.reduction.snapshot import Snapshot
+from signsvrg.validation import require_number
+
+_ROUNDING = torch.finfo(torch.float32).eps
+_REDUCTION_SLACK = 1 + 1e-4
+
+
+class _Anchor(TypedDict):
+    """The figures of the snapshot that `distance` is measured from."""
+
+    number: int
+    weights_norm: float
+    gradient_norm: float
+    mean_gradient: float
+
+
+class SignSVRG(SignOptimizer):
+    """SignSVRG (Chzhen and Schechtman, 2023). Needs `SVRGCallback` or `VarianceReducer`, which put v in `.grad`.
+
+        x⁺ = (1 − γλ)·x − γ·sign(v + G ⊙ U),   U ~ Unif[−1, 1]^d
+        Variant 1:  G   = L·‖x − x̃‖_q + ‖μ‖_p,   1/p + 1/q = 1
+        Variant 2:  G_j = L·‖x − x̃‖_q + |μ_j|
+
+    If ‖x⁺ − x̃‖_q ≤ D the step is taken. Otherwise x stays as it is and becomes the next snapshot.
+    Norms run over all parameter groups together; only `lr` and `weight_decay` can differ by group.
+
+    Args:
+        lr: γ.
+        variant: 1 or 2.
+        lipschitz: L, or "auto" to steer it towards `violation_target`, outside the paper's guarantees.
+        q: the norm's order, from 1 to `math.inf`.
+        period: P, which sets D to P full steps at the current learning rate: D = P·γ·d^(1/q).
+        radius: D itself. Overrides `period`.
+        weight_decay: λ, decoupled as in AdamW.
+        seed: for the noise. Defaults to `torch.initial_seed()`.
+        backend: "auto", "reference", "numba" or "triton".
+        violation_target: the share of coordinates with |v_j| > G_j that an automatic L aims at.
+
+    Attributes:
+        lipschitz: the L of the next step. An automatic L is 0 until the weights first leave the snapshot.
+        distance: ‖x − x̃‖_q.
+        violation_rate: the share of coordinates with |v_j| > G_j in the last step.
+        rejected_steps: how many steps the radius test has dropped.
+    """
+
+    _saved_attributes = (
+        *SignOptimizer._saved_attributes,
+        *("_variant", "_q", "_period", "_radius", "_violation_target", "_automatic", "_steering", "_anchor"),
+        *("lipschitz", "distance", "violation_rate", "rejected_steps"),
+    )
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        variant: int = 2,
+        lipschitz: float | Literal["auto"] = "auto",
+        q: float = 1,
+        period: float = 40,
+        radius: float | None = None,
+        weight_decay: float = 0.0,
+        seed: int | None = None,
+        backend: str = "auto",
+        violation_target: float = 0.1,
+    ) -> None:
+        if variant not in (1, 2):
+            raise ValueError(f"Invalid variant: {variant!r}. Use 1 or 2.")
+        if lipschitz != "auto":
+            require_number("lipschitz (the alternative to 'auto')", lipschitz)
+        if q not in (math.inf, "inf"):
+            require_number("q (the alternative to inf)", q, least=1)
+        require_number("period", period, least=1)
+        if radius is not None:
+            require_number("radius", radius, strict=True)
+        require_number("violation_target", violation_target, strict=True, below=1)
+        # Plain numbers, because a NumPy scalar would not load with weights_only=True.
+        self._variant, self._q, self._period = int(variant), float(q), float(period)
+        self._radius = None if radius is None else float(radius)
+        self._violation_target = float(violation_target)
+        self._automatic = isinstance(lipschitz, str)
+        self._steering: Steering | None = None
+        self._anchor: _Anchor | None = None
+        self.lipschitz = 0.0 if isinstance(lipschitz, str) else float(lipschitz)
+        self.distance = 0.0
+        self.violation_rate = 0.0
+        self.rejected_steps = 0
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay}, seed, backend)
+        self._limits()
+
+    @override
+    def _detach(self) -> None:
+        super()._detach()
+        self._snapshot: Snapshot | None = None  # set while `.grad` holds a v that was built on it
+
+    def _is_anchored_at(self, snapshot: Snapshot) -> bool:
+        return self._anchor is not None and self._anchor["number"] == snapshot.number
+
+    def _anchor_at(self, snapshot: Snapshot) -> None:
+        trainable = self._trainable()
+        coordinates = sum(parameter.numel() for parameter in trainable)
+        self._anchor = _Anchor(
+            number=snapshot.number,
+            weights_norm=total_norm((snapshot.weights[parameter] for parameter in trainable), self._q),
+            gradient_norm=total_norm(snapshot.gradient.values(), conjugate(self._q)),
+            mean_gradient=total_norm(snapshot.gradient.values(), 1) / max(coordinates, 1),
+        )
+        self.distance = 0.0
+
+    def _limits(self) -> tuple[float, float]:
+        """The length of a step in which every coordinate moves, and D."""
+        stride = joint_norm(
+            (
+                float(group["lr"]) * coordinates ** (1 / self._q)
+                for group in self.param_groups
+                if (coordinates := sum(p.numel() for p in set(group["params"]) if p.requires_grad))
+            ),
+            self._q,
+        )
+        if self._radius is None:
+            return stride, self._period * stride
+        if self._radius * (1 + 1e-12) < stride:
+            raise ValueError(
+                f"radius={self._radius:g} is shorter than one step, whose length is lr·d^(1/q) = {stride:g}, so "
+                "every step would be rejected. Raise radius, lower lr, or use period instead."
+            )
+        return stride, self._radius
+
+    @override
+    def _update(self, operands: list[Operand]) -> None:
+        snapshot, anchor = self._snapshot, self._anchor
+        if snapshot is None or anchor is None:
+            raise RuntimeError(
+                "SignSVRG needs variance-reduced gradients. In Lightning, pass Trainer(callbacks=[SVRGCallback()]). "
+                "In plain PyTorch, call VarianceReducer(...).backward(batch) in place of loss.backward()."
+            )
+        stride, radius = self._limits()
+        if self._automatic and self._steering is None and self.distance > 0:
+            self.lipschitz = first_guess(anchor["mean_gradient"], self.distance)
+            self._steering = Steering(start=self.lipschitz, searching=True)
+        self._bound_noise(operands, snapshot, anchor)
+        self._snapshot = None
+        move = self._settle_signs(operands, self._q)
+        if move is None:
+            return
+
+        # A step from the snapshot itself is never rejected: the new snapshot would be the same one.
+        certain = self.distance == 0 or self._reach(operands, anchor, stride) <= radius
+        tally = move(certain).read()
+        if tally.non_finite:
+            self._refuse(self._find_culprit(operands))
+        coordinates = sum(o.weights.numel() for o in operands if o.gradient is not None or self._exchange)
+        self.violation_rate = tally.violations / max(coordinates, 1)
+        if self._steering is not None and self.distance > 0:
+            self.lipschitz, self._steering = steer(
+                self.lipschitz, self._steering, self.violation_rate, self._violation_target
+            )
+        if not certain:
+            if tally.distance > radius:
+                self._anchor = None
+                self.rejected_steps += 1
+                return
+            move(True)
+        self.distance = tally.distance
+
+    def _bound_noise(self, operands: list[Operand], snapshot: Snapshot, anchor: _Anchor) -> None:
+        floor = self.lipschitz * self.distance + (anchor["gradient_norm"] if self._variant == 1 else 0.0)
+        for operand, parameter in zip(operands, self._trainable(), strict=True):
+            operand.floor = floor
+            operand.snapshot = laid_out_like(snapshot.weights[parameter], operand.weights)
+            if self._variant == 2 and (reference := snapshot.gradient.get(parameter)) is not None:
+                operand.amplitude = laid_out_like(reference, operand.weights)
+
+    def _reach(self, operands: list[Operand], anchor: _Anchor, stride: float) -> float:
+        """A bound on ‖x⁺ − x̃‖ by the triangle inequality, with weight decay and rounding allowed for."""
+        shrinkage = max(abs(1 - operand.keep) for operand in operands) + 2 * _ROUNDING
+        reach = self.distance + stride
+        return (reach + shrinkage * (anchor["weights_norm"] + reach)) * _REDUCTION_SLACK

@@ -1,0 +1,1 @@
+"""Variance reduction: snapshots, the full pass, and v = g − α(g̃ − μ) in `.grad`."""

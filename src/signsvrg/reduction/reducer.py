@@ -1,0 +1,128 @@
+"""Variance reduction for a plain PyTorch loop."""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.amp import GradScaler
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+
+from signsvrg.exchange.link import Link
+from signsvrg.reduction.ddp import Replica
+from signsvrg.reduction.engine import Coefficient, Engine, Options
+from signsvrg.reduction.reference_data import Pass, ReferenceData
+
+
+@dataclass
+class _Objective:
+    loss_fn: Callable[[Any], Tensor | None]
+    data: ReferenceData
+    replica: Replica | None
+
+    def full_pass(self, draw: int, mixes_samples: bool) -> Pass:
+        return self.data.open(draw, mixes_samples)
+
+    def pass_loss(self, batch: Any, index: int) -> Tensor | None:
+        return self.loss_fn(batch)
+
+    def quiet(self) -> AbstractContextManager[Any]:
+        return self.replica.unsynchronized() if self.replica else nullcontext()
+
+
+class VarianceReducer:
+    """Leaves v = g − α·(g̃ − μ) in `.grad`, for any optimizer.
+
+        reducer = VarianceReducer(model, optimizer, loss_fn, loader)
+        for batch in loader:
+            loss = reducer.backward(batch)
+            optimizer.step()
+
+    `SignSVRG` asks for snapshots by its radius. Any other optimizer gets one each `len(loader)` batches.
+
+    Args:
+        model: under DDP, the DistributedDataParallel wrapper.
+        loss_fn: returns a batch's mean loss, or None to skip it. It moves the batch to the device itself.
+        loader: the data that μ is the mean over. Under DDP, this rank's share of it.
+        every_n_steps: take a snapshot at least this often, and not by epochs.
+        coefficient: α, or a function from the step's number to α. Defaults to 1.
+        count_samples: gives a batch's weight in μ, where the loader does not tell.
+        scaler: the GradScaler of a float16 run. `.grad` is then scaled as after `scaler.scale(loss).backward()`.
+        progress_bar: shown for a full pass that takes over half a second.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        optimizer: Optimizer,
+        loss_fn: Callable[[Any], Tensor | None],
+        loader: Iterable,
+        *,
+        every_n_steps: int | None = None,
+        coefficient: Coefficient | None = None,
+        count_samples: Callable[[Any], int] | None = None,
+        scaler: GradScaler | None = None,
+        progress_bar: bool = True,
+    ) -> None:
+        options = Options(every_n_steps, coefficient, count_samples)
+        link = self._replica = None
+        wrapper = next((m for m in model.modules() if isinstance(m, DistributedDataParallel)), None)
+        if wrapper is not None:
+            link = Link(wrapper.device, wrapper.process_group)
+            self._replica = Replica(wrapper, link)
+        elif dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+            raise ValueError(
+                "In a distributed job, give VarianceReducer the DistributedDataParallel wrapper and not the module "
+                "inside it, or each rank would get a μ of its own. FSDP and DeepSpeed are not supported."
+            )
+        objective = _Objective(loss_fn, ReferenceData(loader, count_samples), self._replica)
+        self._engine = Engine(model, optimizer, objective, options, link, progress_bar)
+        self._optimizer, self._loss_fn, self._scaler = optimizer, loss_fn, scaler
+        self._batches = 0
+        self._epoch_length = objective.data.epoch_length
+        if link is not None:  # ranks must turn the epoch together, even if their shards differ
+            self._epoch_length = round(link.sum_numbers([self._epoch_length])[0] / link.size)
+
+    @property
+    def snapshots(self) -> int:
+        return self._engine.snapshots
+
+    @property
+    def gradient_evaluations(self) -> int:
+        """Samples that have been through a backward pass, on all ranks, snapshot work included."""
+        return self._engine.gradient_evaluations
+
+    def backward(self, batch: Any, *, weight: float = 1.0, accumulate: bool = False) -> Tensor | None:
+        """Takes a snapshot if one is due, sets `.grad` to weight·v, and returns the loss at the current weights.
+
+        With `accumulate`, adds to `.grad` instead: the batch belongs to the same step as the one before it.
+        """
+        engine = self._engine
+        loss_scale = self._scaler.get_scale() if self._scaler else 1.0
+        if not accumulate or engine.snapshot is None:
+            self._optimizer.zero_grad()
+            engine.begin_step(self._batches // max(self._epoch_length, 1), loss_scale)
+        self._batches += 1
+        engine.snapshot_pass(batch, self._loss_fn, weight * loss_scale)
+        loss = self._loss_fn(batch)
+        if loss is None:
+            return None
+        engine.before_backward()
+        (self._scaler.scale(loss * weight) if self._scaler else loss * weight).backward()
+        if self._replica:
+            self._replica.average_unfrozen()
+        engine.after_backward()
+        if self._scaler is None or not self._scaler.is_enabled():
+            engine.require_finite()
+        return loss.detach()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The snapshot, μ and the counters. Without them a resumed run starts with a new snapshot."""
+        return {**self._engine.state_dict(), "batches": self._batches}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._engine.load_state_dict(state_dict)
+        self._batches = state_dict["batches"]
