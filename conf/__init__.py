@@ -1,0 +1,1 @@
+"""The Hydra configs. A wheel holds them as `signsvrg.conf`."""

@@ -1,9 +1,12 @@
 """Stops training at a NaN or infinite gradient."""
 
 from collections.abc import Mapping
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+Key = TypeVar("Key")
 
 
 def non_finite_error(name: str, step: int, what: str = "gradient") -> FloatingPointError:
@@ -13,7 +16,7 @@ def non_finite_error(name: str, step: int, what: str = "gradient") -> FloatingPo
     )
 
 
-def first_non_finite(tensors: Mapping[Tensor, Tensor]) -> Tensor | None:
+def first_non_finite(tensors: Mapping[Key, Tensor]) -> Key | None:
     """The key of the first tensor with a NaN or infinity. Waits for the device once when there is none."""
     # A sum is the cheapest reduction that a NaN or an infinity cannot pass unnoticed.
     sums = [tensor.sum() for tensor in tensors.values()]

@@ -6,9 +6,7 @@ from numbers import Real
 from typing import Any
 
 
-def require_number(
-    name: str, value: Any, *, least: float = 0, strict: bool = False, below: float = math.inf
-) -> None:
+def require_number(name: str, value: Any, *, least: float = 0, strict: bool = False, below: float = math.inf) -> None:
     """Accepts least ≤ value < below, or with `strict` least < value < below. NaN fails."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and (least < value if strict else least <= value) and value < below):
@@ -25,9 +23,7 @@ def require_count(name: str, value: Any, *, least: int = 1) -> None:
 def require_format(stored: Mapping[str, Any], newest: int, what: str) -> None:
     version = stored.get("format_version")
     if not isinstance(version, int):
-        raise ValueError(
-            f"{what} has no format_version, so signsvrg did not write it. Check what you are loading."
-        )
+        raise ValueError(f"{what} has no format_version, so signsvrg did not write it. Check what you are loading.")
     if version > newest:
         raise ValueError(
             f"{what} has format version {version}, and this signsvrg reads up to {newest}. Upgrade signsvrg."

@@ -28,9 +28,7 @@ class Header:
     def merge(self, packed: Tensor) -> "Header":
         """Joins all ranks' headers, which are shaped like this one. `scales` gets a row for each rank."""
         rows = packed.cpu().numpy()
-        violations, culprits, overflows = zip(
-            *_FIXED.iter_unpack(rows[:, : _FIXED.size].tobytes()), strict=True
-        )
+        violations, culprits, overflows = zip(*_FIXED.iter_unpack(rows[:, : _FIXED.size].tobytes()), strict=True)
         end = _FIXED.size + (0 if self.scales is None else 4 * len(self.used))
         return Header(
             used=np.unpackbits(np.bitwise_or.reduce(rows[:, end:]), count=len(self.used)).astype(bool),

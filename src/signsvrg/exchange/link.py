@@ -51,16 +51,11 @@ class Link:
             self.count_all_reduce(joined.nbytes)
             _scatter(joined, members)
 
-    def sum_gradients(
-        self, parameters: Sequence[Tensor], own: Mapping[Tensor, Tensor]
-    ) -> dict[Tensor, Tensor]:
+    def sum_gradients(self, parameters: Sequence[Tensor], own: Mapping[Tensor, Tensor]) -> dict[Tensor, Tensor]:
         """Sums in place, where ranks may have gradients for different parameters."""
         holders = self.sum_numbers([parameter in own for parameter in parameters])
         used = (parameter for parameter, count in zip(parameters, holders, strict=True) if count)
-        sums = {
-            parameter: own[parameter] if parameter in own else torch.zeros_like(parameter)
-            for parameter in used
-        }
+        sums = {parameter: own[parameter] if parameter in own else torch.zeros_like(parameter) for parameter in used}
         self.sum_(list(sums.values()))
         return sums
 

@@ -96,9 +96,7 @@ def _add_plane(sign: Pointer, packed: Pointer, scratch: int, n: int, factor: Rea
 
 
 @_loop
-def _apply(
-    x: Pointer, sign: Pointer, snapshot: Pointer, lanes: Pointer, n: int, lr: Real, keep: Real
-) -> None:
+def _apply(x: Pointer, sign: Pointer, snapshot: Pointer, lanes: Pointer, n: int, lr: Real, keep: Real) -> None:
     prefer_wide_vectors()
     for i in range(n):
         moved = keep * x[i] - lr * sign[i]
@@ -107,9 +105,7 @@ def _apply(
 
 
 @_loop
-def _update_momentum(
-    out: Pointer, gradient: Pointer, momentum: Pointer, n: int, beta: float, commit: bool
-) -> None:
+def _update_momentum(out: Pointer, gradient: Pointer, momentum: Pointer, n: int, beta: float, commit: bool) -> None:
     prefer_wide_vectors()
     old, new = cast(beta, gradient[0]), cast(1 - beta, gradient[0])
     for i in range(n):

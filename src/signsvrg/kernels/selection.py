@@ -53,9 +53,7 @@ def _load(name: str, device_types: set[str]) -> Backend:
     interpreted = name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
     needed = "cpu" if name == "numba" or interpreted else "cuda"
     if device_types - {needed}:
-        raise RuntimeError(
-            f"it needs parameters on {needed}, and these are on {', '.join(sorted(device_types))}"
-        )
+        raise RuntimeError(f"it needs parameters on {needed}, and these are on {', '.join(sorted(device_types))}")
     if name == "numba":
         from signsvrg.kernels.numba_backend import NumbaBackend
 

@@ -36,9 +36,7 @@ class TritonBackend(TableBackend):
         tallies = torch.zeros((len(blocks), 3), dtype=torch.float64, device=device)
         if len(blocks) == 0:
             return tallies
-        planes = (
-            torch.empty((1, 1), dtype=torch.uint8, device=device) if launch.planes is None else launch.planes
-        )
+        planes = torch.empty((1, 1), dtype=torch.uint8, device=device) if launch.planes is None else launch.planes
         rows = np.concatenate([launch.addresses, launch.scalars.view(np.int64)], axis=1)
         header = np.concatenate([np.array([*launch.key, planes.stride(0)], dtype=np.int64), rows.ravel()])
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():

@@ -77,9 +77,7 @@ class SVRGCallback(Callback):
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         support.require_equal_epochs(trainer)
-        self._fit = Fit(
-            trainer, self._options, self._dataloader, partial(self.should_snapshot, trainer, pl_module)
-        )
+        self._fit = Fit(trainer, self._options, self._dataloader, partial(self.should_snapshot, trainer, pl_module))
         if self._loaded:  # callbacks are loaded before the model is on its device
             self._fit.engine.load_state_dict(self._loaded)
             self._loaded = {}
@@ -97,9 +95,7 @@ class SVRGCallback(Callback):
             self._fit.engine.after_backward()
 
     @override
-    def on_before_optimizer_step(
-        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
-    ) -> None:
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
         # A scaler expects infinities. A sign kernel finds them for free, unless clipping hides or spreads them first.
         clips = type(pl_module).configure_gradient_clipping is not LightningModule.configure_gradient_clipping
         checks_itself = isinstance(optimizer, SignOptimizer) and not (clips or trainer.gradient_clip_val)
@@ -122,9 +118,7 @@ class SVRGCallback(Callback):
                 logger.log_metrics(metrics, step=trainer.global_step - 1)
 
     @override
-    def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if in_extra_pass():
             raise RuntimeError(
                 "A checkpoint saved now would hold the snapshot's weights as the model's. "

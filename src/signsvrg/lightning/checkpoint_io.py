@@ -15,9 +15,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     """Lightning writes to the temp folder and moves the file, which across file systems overwrites in place."""
 
     @override
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
-    ) -> None:
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
         if "://" in str(path) or storage_options is not None:
             super().save_checkpoint(checkpoint, path, storage_options)
             return

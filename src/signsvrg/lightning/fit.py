@@ -35,9 +35,7 @@ class Fit:
         if link is None and dist.is_available() and dist.is_initialized() and trainer.world_size > 1:
             link = Link(strategy.root_device)
         wrapper = strategy.model
-        self.replica = (
-            Replica(wrapper, link) if link and isinstance(wrapper, DistributedDataParallel) else None
-        )
+        self.replica = Replica(wrapper, link) if link and isinstance(wrapper, DistributedDataParallel) else None
         self.scaler = getattr(trainer.precision_plugin, "scaler", None)
         self.step_begun, self.took_snapshot = -1, False
         self._trainer, self._wants_snapshot = trainer, wants_snapshot

@@ -44,9 +44,7 @@ def transfer_batch(trainer: Trainer, batch: Any) -> Any:
     return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 
 
-def register_comm_hook(
-    strategy: DDPStrategy, state: object, hook: Callable, wrapper: Callable | None
-) -> None:
+def register_comm_hook(strategy: DDPStrategy, state: object, hook: Callable, wrapper: Callable | None) -> None:
     """Lightning registers a DDP communication hook on CUDA only, and drops it silently elsewhere."""
     if strategy.root_device.type != "cuda":
         assert strategy.model is not None

@@ -49,8 +49,7 @@ class TrainerObjective:
         # A sample count is for a whole batch, so it is applied once the loaders' batches are joined.
         count_samples = (lambda _: 1) if self._count_samples else None
         self._sources = [
-            ReferenceData(source, count_samples, limit, shard)
-            for source, limit in zip(sources, limits, strict=True)
+            ReferenceData(source, count_samples, limit, shard) for source, limit in zip(sources, limits, strict=True)
         ]
 
     def full_pass(self, draw: int, mixes_samples: bool) -> Pass:
@@ -59,9 +58,7 @@ class TrainerObjective:
             only = self._sources[0].open(draw, mixes_samples, hurry)
             return Pass(lambda: (self._join([item]) for item in only), only.batches)
         # The loaders' batches are paired as in an epoch of training, so each is read as training reads it.
-        passes = [
-            source.open(draw * len(self._sources) + i, True, True) for i, source in enumerate(self._sources)
-        ]
+        passes = [source.open(draw * len(self._sources) + i, True, True) for i, source in enumerate(self._sources)]
         lengths = [each.batches for each in passes]
         assert self._combined is not None
         mode = internals.combination_mode(self._combined)

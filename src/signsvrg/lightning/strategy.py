@@ -24,6 +24,16 @@ EXCHANGES = ("allreduce", "mean", "vote")
 _BITS_KEY = "signsvrg_bits_sent"
 
 
+def require_exchange_fits(exchange: str, optimizer: Optimizer) -> None:
+    if exchange != "allreduce" and not isinstance(optimizer, SignOptimizer):
+        raise ValueError(
+            f"exchange={exchange!r} sends signs, and {type(optimizer).__name__} needs float gradients. Use "
+            "exchange='allreduce', or one of SignSVRG, SignSGD, SignSGDPlus and EFSignSGD."
+        )
+    if exchange == "vote" and isinstance(optimizer, EFSignSGD):
+        raise ValueError("A vote discards the scales that EFSignSGD's error feedback relies on. Use exchange='mean'.")
+
+
 class SVRGStrategy(DDPStrategy):
     """DDP that can send one bit a coordinate, and counts what it sends. Registered as "svrg_ddp".
 
@@ -74,15 +84,8 @@ class SVRGStrategy(DDPStrategy):
         who = f"exchange={self.exchange!r}"
         support.require_automatic_optimization(trainer.lightning_module, who)
         optimizer = support.only_optimizer(trainer, who)
-        if not isinstance(optimizer, SignOptimizer):
-            raise ValueError(
-                f"{who} sends signs, and {type(optimizer).__name__} needs float gradients. Use exchange='allreduce', "
-                "or one of SignSVRG, SignSGD, SignSGDPlus and EFSignSGD."
-            )
-        if isinstance(optimizer, EFSignSGD) and self.exchange == "vote":
-            raise ValueError(
-                "A vote discards the scales that EFSignSGD's error feedback relies on. Use exchange='mean'."
-            )
+        require_exchange_fits(self.exchange, optimizer)
+        assert isinstance(optimizer, SignOptimizer)
         optimizer._exchange = SignExchange(self.exchange, link)
 
     @override

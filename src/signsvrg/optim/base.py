@@ -32,9 +32,7 @@ Loss = TypeVar("Loss")
 
 def is_trainable(parameter: Tensor) -> bool:
     # A bare tensor may be given its gradient by hand. A frozen Parameter may still hold an old one.
-    return parameter.requires_grad or not (
-        parameter.grad is None or isinstance(parameter, torch.nn.Parameter)
-    )
+    return parameter.requires_grad or not (parameter.grad is None or isinstance(parameter, torch.nn.Parameter))
 
 
 class SignOptimizer(Optimizer):
@@ -152,9 +150,7 @@ class SignOptimizer(Optimizer):
 
     def _blank_message(self, operands: list[Operand]) -> tuple[Header, Tensor]:
         assert self._exchange is not None
-        header = Header(
-            np.array([operand.gradient is not None for operand in operands]), overflow=self._overflow
-        )
+        header = Header(np.array([operand.gradient is not None for operand in operands]), overflow=self._overflow)
         return header, self._exchange.blank_bits(operands[-1].offset + operands[-1].weights.numel())
 
     def _send(self, header: Header, bits: Tensor, operands: list[Operand]) -> tuple[Header, Tensor]:
@@ -201,9 +197,7 @@ class SignOptimizer(Optimizer):
 
     @staticmethod
     def _find_culprit(operands: Sequence[Operand]) -> int:
-        return next(
-            i for i, o in enumerate(operands) if o.gradient is not None and not o.gradient.isfinite().all()
-        )
+        return next(i for i, o in enumerate(operands) if o.gradient is not None and not o.gradient.isfinite().all())
 
     def _refuse(self, culprit: int) -> NoReturn:
         raise non_finite_error(self._name_of(list(self._trainable())[culprit]), self._steps)

@@ -18,9 +18,7 @@ def first_guess(mean_reference_gradient: float, distance: float) -> float:
     return mean_reference_gradient / distance or _FALLBACK
 
 
-def steer(
-    lipschitz: float, steering: Steering, violation_rate: float, target: float
-) -> tuple[float, Steering]:
+def steer(lipschitz: float, steering: Steering, violation_rate: float, target: float) -> tuple[float, Steering]:
     start = steering["start"]
     searching = steering["searching"] and violation_rate < target / 10
     # The usual rule can lower L by at most e^−target a step, which is too slow for a bad first guess.

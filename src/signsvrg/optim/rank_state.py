@@ -13,18 +13,14 @@ def with_all_ranks(state_dict: dict[str, Any], link: Link) -> dict[str, Any]:
     """On the first rank, adds every rank's state, and puts their mean where any other run looks for state."""
     if not state_dict["state"] or link.size == 1:
         return state_dict
-    own = {
-        index: {name: value.cpu() for name, value in state.items()}
-        for index, state in state_dict["state"].items()
-    }
+    own = {index: {name: value.cpu() for name, value in state.items()} for index, state in state_dict["state"].items()}
     ranks: list[Any] = [None] * link.size
     dist.gather_object(own, ranks if link.rank == 0 else None, group=link.group, group_dst=0)
     if link.rank != 0:
         return state_dict
     mean = {
         index: {
-            name: torch.stack([rank[index][name] for rank in ranks]).mean(dim=0)
-            for name in state.keys() - {RESIDUAL}
+            name: torch.stack([rank[index][name] for rank in ranks]).mean(dim=0) for name in state.keys() - {RESIDUAL}
         }
         for index, state in own.items()
     }

@@ -33,9 +33,7 @@ class SignSGD(SignOptimizer):
         seed: int | None = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__(
-            params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}, seed, backend
-        )
+        super().__init__(params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}, seed, backend)
 
     @override
     def _check_group(self, group: Group) -> None:

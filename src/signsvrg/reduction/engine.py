@@ -94,6 +94,7 @@ class Engine:
             "snapshots": self.snapshots,
             "gradient_evaluations": self.gradient_evaluations,
         }
+        metrics["full_pass_samples"] = self.full_pass_samples
         if self.snapshot is not None:
             metrics |= {f"snapshot_{name}": norm for name, norm in self.snapshot.gradient_norms.items()}
         if isinstance(self._optimizer, SignSVRG):
@@ -170,16 +171,12 @@ class Engine:
 
     def _take_inventory(self) -> None:
         self._state = ModelState(self._model, self._optimized())
-        self._names = optimizer_names(self._optimizer) | {
-            p: name for name, p in self._model.named_parameters()
-        }
+        self._names = optimizer_names(self._optimizer) | {p: name for name, p in self._model.named_parameters()}
         if isinstance(self._optimizer, SignOptimizer):
             self._optimizer._names = self._names
 
     def _setting(self) -> list[bool]:
-        return [p.requires_grad for p in self._optimized()] + [
-            module.training for module in self._state.modules
-        ]
+        return [p.requires_grad for p in self._optimized()] + [module.training for module in self._state.modules]
 
     def _is_due(self, epoch: int) -> bool:
         snapshot, every = self.snapshot, self._options.every_n_steps
@@ -198,9 +195,7 @@ class Engine:
             self._optimizer._snapshot = None
         self._take_inventory()
         weights = {parameter: parameter.detach().clone() for parameter in self._state.parameters}
-        snapshot = Snapshot(
-            self.snapshots + 1, self.steps, epoch, weights, self._state.copy_buffers(), self._setting()
-        )
+        snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, weights, self._state.copy_buffers(), self._setting())
         while True:
             snapshot.gradient = self._full_gradient(snapshot, loss_scale)
             if (culprit := first_non_finite(snapshot.gradient)) is None:
@@ -225,7 +220,6 @@ class Engine:
                 desc=f"Snapshot {snapshot.number}",
                 total=batches.batches,
                 leave=False,
-                delay=0.5,
                 file=sys.stdout,
                 disable=not self._progress,
             )
@@ -245,9 +239,7 @@ class Engine:
         if self._link is not None:
             total, samples = self._link.sum_numbers([total, samples])
         if not samples:
-            raise ValueError(
-                "The full pass found no samples. Check that the data is not empty and can be read twice."
-            )
+            raise ValueError("The full pass found no samples. Check that the data is not empty and can be read twice.")
         for gradient in sums.values():
             gradient.mul_((unit or 0) / (loss_scale * total))
         if self._link is not None:
@@ -273,9 +265,7 @@ class Engine:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         require_format(state, FORMAT_VERSION, "The variance reducer's state")
         self._take_inventory()
-        self.snapshot = state["snapshot"] and Snapshot.from_state_dict(
-            state["snapshot"], self._state.parameters
-        )
+        self.snapshot = state["snapshot"] and Snapshot.from_state_dict(state["snapshot"], self._state.parameters)
         for name in _COUNTERS:
             setattr(self, name, state[name])
 
@@ -286,14 +276,8 @@ def _sparse_error(name: str) -> ValueError:
 
 def _require_supported(model: nn.Module) -> None:
     for name, module in model.named_modules():
-        if (
-            isinstance(module, nn.Embedding | nn.EmbeddingBag)
-            and module.weight.requires_grad
-            and module.sparse
-        ):
+        if isinstance(module, nn.Embedding | nn.EmbeddingBag) and module.weight.requires_grad and module.sparse:
             raise _sparse_error(name)
     for name, parameter in model.named_parameters():
         if nn.parameter.is_lazy(parameter):
-            raise ValueError(
-                f"{name} is lazy and has no value to snapshot yet. Run one batch through the model first."
-            )
+            raise ValueError(f"{name} is lazy and has no value to snapshot yet. Run one batch through the model first.")

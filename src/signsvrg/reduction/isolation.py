@@ -46,9 +46,7 @@ class ModelState:
         self.modules = list(model.modules())
         self.parameters = list(dict.fromkeys([*model.parameters(), *outside_parameters]))
         self.devices = {p.device for p in self.parameters if p.device.type != "cpu"}
-        self.generators = [
-            v for m in self.modules for v in vars(m).values() if isinstance(v, GENERATOR_TYPES)
-        ]
+        self.generators = [v for m in self.modules for v in vars(m).values() if isinstance(v, GENERATOR_TYPES)]
         torchmetrics = sys.modules.get("torchmetrics")
         metric_types = (torchmetrics.Metric, torchmetrics.MetricCollection) if torchmetrics else ()
         self._metrics = [module for module in self.modules if isinstance(module, metric_types)]

@@ -51,7 +51,7 @@ class VarianceReducer:
         coefficient: α, or a function from the step's number to α. Defaults to 1.
         count_samples: gives a batch's weight in μ, where the loader does not tell.
         scaler: the GradScaler of a float16 run. `.grad` is then scaled as after `scaler.scale(loss).backward()`.
-        progress_bar: shown for a full pass that takes over half a second.
+        progress_bar: show one during each full pass.
     """
 
     def __init__(

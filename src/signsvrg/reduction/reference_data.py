@@ -115,9 +115,7 @@ class ReferenceData:
     def _weighted(self, batch: Any, collated_samples: int | None, weight: float = 1.0) -> WeightedBatch:
         if batch is None:  # a collate_fn's way to skip a batch
             return WeightedBatch(None, 0, 0.0)
-        samples = (
-            self._count_samples(batch) if self._count_samples else collated_samples or certain_samples(batch)
-        )
+        samples = self._count_samples(batch) if self._count_samples else collated_samples or certain_samples(batch)
         # Even a collated batch may be a view of the data set, and the loss function may write to it.
         return WeightedBatch(copy_batch(batch), samples, samples * weight)
 

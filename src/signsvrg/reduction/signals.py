@@ -8,9 +8,7 @@ from types import FrameType
 from typing import Any
 
 _SIGNALS = [
-    getattr(signal, name)
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2")
-    if hasattr(signal, name)
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)
 ]
 
 
@@ -21,9 +19,7 @@ def deferred_signals() -> Iterator[None]:
         yield
         return
     received: list[int] = []
-    handlers: dict[int, Any] = {
-        number: handler for number in _SIGNALS if callable(handler := signal.getsignal(number))
-    }
+    handlers: dict[int, Any] = {number: handler for number in _SIGNALS if callable(handler := signal.getsignal(number))}
 
     def hold(number: int, frame: FrameType | None) -> None:
         if number == signal.SIGINT and number in received:

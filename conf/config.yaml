@@ -1,0 +1,42 @@
+defaults:
+  - _self_
+  - data: digits
+  - model: mlp
+  - trainer: default
+  - logger: wandb
+  - optimizer: signsvrg_var2
+  - experiment: null
+  - override hydra/job_logging: none
+
+seed: 0
+exchange: allreduce  # allreduce, mean or vote
+timeout_seconds: 1800  # how long a rank waits for the others
+
+run_dir: null  # null: a folder under runs/ that is named after the configuration
+sweep: ${data.name}-${model.name}  # the W&B group, and with -m the folder under sweeps/
+
+# The optimizer's config sets these three.
+optimizer_name: ???
+full_batch: false  # one step an epoch, on the whole training set's gradient
+variance_reduction:
+  enabled: false
+  every_n_steps: null
+  coefficient: null
+
+schedule:
+  decay: cosine  # cosine or constant
+  warmup_steps: 0
+
+checkpoint_every_n_steps: 1000  # and after every epoch
+measure_every_n_epochs: 1  # loss and gradient norms over the training set; 0: only at the end
+
+# A run keeps its own files, so Hydra writes none.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: sweeps/${sweep}
+    subdir: .
+  job:
+    chdir: false

@@ -1,0 +1,4 @@
+defaults: [base, _self_]
+
+name: fashion_mnist
+epochs: 10

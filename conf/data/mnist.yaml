@@ -1,0 +1,4 @@
+defaults: [base, _self_]
+
+name: mnist
+epochs: 5

@@ -1,0 +1,5 @@
+# W&B beside metrics.csv.
+wandb:
+  project: signsvrg
+  entity: null
+  mode: auto  # auto: online when logged in, else offline. Or online, offline.

@@ -1,0 +1,5 @@
+name: mlp
+network:
+  _target_: signsvrg.bench.models.mlp
+  _partial_: true
+  hidden: [128]

@@ -1,0 +1,17 @@
+# @package _global_
+# SignSVRG with one noise amplitude for all coordinates.
+optimizer_name: signsvrg_var1
+variance_reduction:
+  enabled: true
+optimizer:
+  _target_: signsvrg.SignSVRG
+  _partial_: true
+  lr: 3.0e-3
+  variant: 1
+  lipschitz: auto
+  violation_target: 0.1
+  q: 1
+  period: 20
+  radius: null
+  weight_decay: 0.0
+  backend: auto

@@ -1,0 +1,17 @@
+# @package _global_
+# SignSVRG with a noise amplitude for each coordinate.
+optimizer_name: signsvrg_var2
+variance_reduction:
+  enabled: true
+optimizer:
+  _target_: signsvrg.SignSVRG
+  _partial_: true
+  lr: 2.0e-3
+  variant: 2
+  lipschitz: auto
+  violation_target: 0.1
+  q: 1
+  period: 40
+  radius: null
+  weight_decay: 0.0
+  backend: auto

@@ -1,0 +1,1 @@
+"""The benchmarks: data, models, runs and reports."""

@@ -1,0 +1,64 @@
+"""Saves last.ckpt at the points from which a run resumes exactly."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from typing_extensions import override
+
+from signsvrg.bench.preemption import Preempted, StopRequest
+from signsvrg.bench.recorder import Recorder, ends_epoch
+from signsvrg.validation import require_format
+
+FORMAT_VERSION = 1
+_POLL_STEPS = 10  # ranks ask each other this often whether one has been told to stop
+
+
+class LastCheckpoint(Checkpoint):
+    """Saves after each epoch, every so many steps, and when told to stop. Never inside a step or a signal handler."""
+
+    def __init__(self, path: Path, every_n_steps: int | None, stop: StopRequest, recorder: Recorder) -> None:
+        self._path, self._every, self._stop, self._recorder = path, every_n_steps, stop, recorder
+        self._last_step = 0
+
+    @override
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._stop.listen()  # in place of Lightning's SIGTERM handler, which starts a collective wherever it is
+        self._last_step = trainer.global_step
+
+    @override
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        step = trainer.global_step
+        stepped, self._last_step = step > self._last_step, step
+        if stepped and not ends_epoch(trainer, batch_idx):
+            stop = self._agreed_signal(trainer) if trainer.world_size == 1 or step % _POLL_STEPS == 0 else 0
+            if stop or (self._every and step % self._every == 0):
+                self._save(trainer, stop)
+
+    @override
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(trainer, self._agreed_signal(trainer))
+
+    def _agreed_signal(self, trainer: Trainer) -> int:
+        if trainer.world_size == 1:
+            return self._stop.signal
+        own = torch.tensor(self._stop.signal, device=trainer.strategy.root_device)
+        return int(trainer.strategy.reduce(own, reduce_op="max"))
+
+    def _save(self, trainer: Trainer, stop: int) -> None:
+        self._recorder.stop_clock(trainer.lightning_module)
+        trainer.save_checkpoint(self._path, weights_only=False)
+        if stop:
+            raise Preempted(stop)
+
+    @override
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format_version"] = FORMAT_VERSION
+
+    @override
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        require_format(checkpoint, FORMAT_VERSION, str(self._path))

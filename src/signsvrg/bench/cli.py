@@ -1,0 +1,66 @@
+"""`signsvrg-train` and `python train.py`."""
+
+import atexit
+import os
+import sys
+import traceback
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.identity import folder_name, run_name
+from signsvrg.bench.run_folder import RunFolder
+
+
+def config_folder() -> Path:
+    """A wheel has the configs inside the package; an editable install has them in the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    checkout = Path(sys.argv[0]).resolve().parent  # train.py reads the configs beside it, edits included
+    candidates = (package / "conf", package.parents[1] / "conf")
+    if Path(sys.argv[0]).name == "train.py" and (checkout / "src" / "signsvrg").is_dir():
+        return checkout / "conf"
+    return next(folder for folder in candidates if (folder / "config.yaml").is_file())
+
+
+def train(config: DictConfig) -> None:
+    from signsvrg.bench.run import run  # slow to import, and --help does not need it
+
+    settings = HydraConfig.get()
+    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    chosen = None if config.run_dir is None else Path(str(config.run_dir)).expanduser()
+    if settings.mode != RunMode.MULTIRUN:
+        try:
+            run(config, chosen or Path("runs") / folder_name(plain))
+        except (UsageError, FloatingPointError) as error:
+            sys.exit(f"Error: {error}")
+        return
+
+    folder = RunFolder((chosen or Path(settings.sweep.dir)) / folder_name(plain))
+    on_slurm = "SUBMITIT_FOLDER" in os.environ and "SLURM_JOB_ID" in os.environ
+    try:
+        run(config, folder.path, one_process_only=not on_slurm)
+    except Exception as error:
+        print(f"Job {folder.path.name} failed:", file=sys.stderr)
+        traceback.print_exception(error, chain=False, limit=0 if isinstance(error, UsageError) else None)
+        if not (folder.path / "run.json").exists():  # the report lists it, although it never started
+            folder.write("run", {"id": None, "name": run_name(plain), "config": plain})
+        if not (folder.path / "failure.json").exists():
+            folder.record_failure(error)
+        if on_slurm:  # Hydra catches the error, and SLURM would show the job as completed
+            atexit.register(_exit_as_failed)
+        raise
+
+
+def _exit_as_failed() -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(1)
+
+
+def main() -> None:
+    hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(train)()

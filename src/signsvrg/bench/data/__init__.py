@@ -1,0 +1,1 @@
+"""Reads image data sets, splits them, and deals them out to ranks."""

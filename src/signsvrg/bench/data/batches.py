@@ -1,0 +1,48 @@
+"""The order of training batches, as a function of the seed and the epoch, so that a run resumes anywhere."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+
+class EpochBatches:
+    """One rank's batches. Position j of the global order is rank j % ranks's, so nothing is padded or dropped."""
+
+    def __init__(self, samples: int, batch_size: int, rank: int, ranks: int, seed: int) -> None:
+        edges = [*range(0, samples, batch_size), samples]
+        if len(edges) > 2 and edges[-1] - edges[-2] < min(2 * ranks, batch_size):
+            del edges[-2]  # BatchNorm needs two samples on every rank
+        self.global_sizes = np.diff(edges).tolist()
+        self._edges = [len(range(rank, edge, ranks)) for edge in edges]
+        self._stream = (seed, rank)
+        self.epoch = self.done = 0
+
+    def __len__(self) -> int:
+        return len(self.global_sizes)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        order = torch.from_numpy(np.random.default_rng([*self._stream, self.epoch]).permutation(self._edges[-1]))
+        return (order[start:stop] for start, stop in pairwise(self._edges[self.done :]))
+
+    def finish_epoch(self) -> None:
+        self.epoch, self.done = self.epoch + 1, 0
+
+    def seed_of_next_batch(self) -> int:
+        return int(np.random.SeedSequence([*self._stream, self.epoch, self.done, 1]).generate_state(1)[0])
+
+
+class ResumableLoader(DataLoader):
+    """Lightning keeps the state of a loader that has these two methods."""
+
+    batch_sampler: Any
+
+    def state_dict(self) -> dict[str, int]:
+        return {"epoch": self.batch_sampler.epoch, "done": self.batch_sampler.done}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.batch_sampler.epoch, self.batch_sampler.done = state["epoch"], state["done"]

@@ -1,0 +1,65 @@
+"""MNIST and Fashion-MNIST, in the IDX format."""
+
+import gzip
+import math
+import struct
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from signsvrg.bench.data.download import Downloads, damaged
+from signsvrg.bench.data.images import Images, Splits
+
+_CLASSES = 10
+_KINDS = {"images": 3, "labels": 1}  # and their dimensions
+
+
+def read_idx_set(name: str, root: Path, downloads: Downloads) -> Splits:
+    """`name` is torchvision's: MNIST or FashionMNIST."""
+
+    def official() -> str:
+        import torchvision
+
+        return getattr(torchvision.datasets, name).mirrors[0]
+
+    folders = [root / name / "raw", root / name, root / "raw", root]
+    # All four files come from one folder, since both data sets use the same file names.
+    folder = max(folders, key=lambda each: sum(bool(_find(each, s, k)) for s in ("train", "t10k") for k in _KINDS))
+
+    def read_split(split: str) -> Images:
+        pixels_path, labels_path = (
+            _find(folder, split, kind) or downloads.obtain(f"{split}-{kind}-idx{rank}-ubyte.gz", folder, official)
+            for kind, rank in _KINDS.items()
+        )
+        pixels, labels = _read_array(pixels_path, 3), _read_array(labels_path, 1)
+        if len(pixels) != len(labels):
+            raise damaged(
+                labels_path, f"it has {len(labels)} labels for the {len(pixels)} images of {pixels_path.name}"
+            )
+        if labels.max(initial=0) >= _CLASSES:
+            raise damaged(labels_path, f"it has the label {labels.max()}, and {name} has {_CLASSES} classes")
+        return Images.in_memory(pixels[:, None], labels)
+
+    return Splits(_CLASSES, read_split("train"), read_split("t10k"))
+
+
+def _find(folder: Path, split: str, kind: str) -> Path | None:
+    names = (f"{split}-{kind}{joint}idx{_KINDS[kind]}-ubyte{end}" for end in ("", ".gz") for joint in "-.")
+    return next((folder / name for name in names if (folder / name).is_file()), None)
+
+
+def _read_array(path: Path, rank: int) -> np.ndarray:
+    try:
+        content = path.read_bytes()
+        if content.startswith(b"\x1f\x8b"):  # by content, because browsers unpack a file and keep its name
+            content = gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise damaged(path, f"it is truncated or corrupt ({error})") from error
+    start = 4 + 4 * rank
+    if len(content) < start or content[:4] != bytes([0, 0, 8, rank]):
+        raise damaged(path, f"it is not an IDX file of bytes in {rank} dimensions")
+    shape = struct.unpack(f">{rank}I", content[4:start])
+    if len(content) - start != math.prod(shape):
+        raise damaged(path, f"it is truncated or corrupt: {len(content) - start} bytes of data, not {math.prod(shape)}")
+    return np.frombuffer(content, np.uint8, offset=start).reshape(shape)

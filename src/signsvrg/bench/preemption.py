@@ -1,0 +1,52 @@
+"""Turns a signal to stop into a request that training answers between steps."""
+
+import os
+import signal
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# SLURM sends USR1 to the scripts in slurm/ and USR2 to submitit's jobs ahead of the time limit.
+REQUEUE_SIGNALS = tuple(getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name))
+_SIGNALS = (signal.SIGTERM, *REQUEUE_SIGNALS)
+
+
+class Preempted(SystemExit):
+    """Training has stopped with a checkpoint, from which the same command goes on."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(128 + number)
+        self.number = number
+
+
+class StopRequest:
+    def __init__(self) -> None:
+        self.signal = 0
+
+    def listen(self) -> None:
+        for number in _SIGNALS:
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, _: object) -> None:
+        self.signal = self.signal or number
+
+
+@contextmanager
+def stop_requests() -> Iterator[StopRequest]:
+    handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+    request = StopRequest()
+    request.listen()
+    try:
+        yield request
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+def requeue_if_asked(number: int) -> None:
+    """After SIGTERM, SLURM decides for itself: it requeues a preempted job, and not a cancelled one."""
+    job = os.environ.get("SLURM_JOB_ID")
+    if job and number in REQUEUE_SIGNALS:
+        if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # the array's own id would requeue all of it
+            job = f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+        subprocess.run(["scontrol", "requeue", job], check=True)

@@ -1,0 +1,142 @@
+"""Counts what training costs, and writes the rows of the log."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from typing_extensions import override
+
+from signsvrg.bench.data.module import ImageData
+from signsvrg.bench.history import History
+from signsvrg.bench.measure import Scores, measure
+from signsvrg.bench.task import Classifier
+from signsvrg.lightning import SVRGCallback
+
+
+class Recorder(Callback):
+    """`seconds` runs only while training does: loading, steps, snapshots and exchange, but no evaluation."""
+
+    def __init__(
+        self,
+        data: ImageData,
+        reducer: SVRGCallback | None,
+        history_path: Path,
+        publish: Callable[[dict[str, float]], None],
+        measure_every_n_epochs: int,
+    ) -> None:
+        self._data, self._reducer, self._publish = data, reducer, publish
+        self._history_path, self._measure_every = history_path, measure_every_n_epochs
+        self._history: History | None = None
+        self._totals: dict[str, Any] = {"seconds": 0.0, "samples": 0, "rows": 0, "costs": {}}
+        self._started: float | None = None
+        self._last_step = self._snapshots = 0
+        self._lr = 0.0
+        self._batch_scores: dict[str, float] = {}
+        self._measured: dict[str, float] = {}
+
+    @property
+    def costs(self) -> dict[str, Any]:
+        """As of the last row. A run that is killed just before its result is written finds them in the checkpoint."""
+        return self._totals["costs"]
+
+    def training_set_figures(self, trainer: Trainer) -> dict[str, float]:
+        if not self._measured:
+            self._measured = measure(trainer, self._data, self._data.corpus.train, "train", gradient=True)
+        return self._measured
+
+    @override
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._history = History(self._history_path, self._totals["rows"])
+        self._last_step = trainer.global_step
+        self._snapshots = self._reduction().get("snapshots", 0)
+        self.start_clock()
+
+    @override
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.start_clock()
+
+    @override
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        self.start_clock()
+        self._lr = trainer.optimizers[0].param_groups[0]["lr"]
+        self._measured = {}
+
+    @override
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._totals["samples"] += self._data.batches.global_sizes[batch_idx]
+        self._data.batches.done = batch_idx + 1
+        stepped, self._last_step = trainer.global_step > self._last_step, trainer.global_step
+        snapshots = self._reduction().get("snapshots", 0)
+        every, last = trainer.log_every_n_steps, ends_epoch(trainer, batch_idx)
+        if last or (stepped and (snapshots > self._snapshots or (every and trainer.global_step % every == 0))):
+            self.stop_clock(pl_module)
+            self._snapshots = snapshots
+            scores = Scores()
+            scores.add(outputs["logits"], batch[1])
+            self._batch_scores = scores.of_all_ranks(trainer, "batch")
+            if not last:  # the epoch's own row follows
+                self._write(trainer, {})
+                self.start_clock()
+
+    @override
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.stop_clock(pl_module)
+
+    @override
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.stop_clock(pl_module)
+        due = self._measure_every and (trainer.current_epoch + 1) % self._measure_every == 0
+        self._write(trainer, self.training_set_figures(trainer) if due else {})
+        self._data.batches.finish_epoch()
+
+    def start_clock(self) -> None:
+        self._started = self._started or time.perf_counter()
+
+    def stop_clock(self, pl_module: LightningModule) -> None:
+        if self._started is not None:
+            if pl_module.device.type != "cpu":
+                torch.accelerator.synchronize(pl_module.device)
+            self._totals["seconds"] += time.perf_counter() - self._started
+            self._started = None
+
+    def _reduction(self) -> dict[str, Any]:
+        return self._reducer.metrics() if self._reducer else {}
+
+    def _write(self, trainer: Trainer, figures: dict[str, float]) -> None:
+        task, reduction = trainer.lightning_module, self._reduction()
+        assert isinstance(task, Classifier)
+        samples = self._totals["samples"]
+        self._totals["costs"] = costs = {
+            "epoch": samples / len(self._data.corpus.train),
+            "step": trainer.global_step,
+            # The callback's own total takes every rank's batch to be as large as its own; this one is exact.
+            "gradient_evaluations": 2 * samples + reduction["full_pass_samples"] if reduction else samples,
+            "bits_sent": getattr(trainer.strategy, "bits_sent", 0 if trainer.world_size == 1 else None),
+            "seconds": self._totals["seconds"],
+            "snapshots": reduction.get("snapshots", 0),
+            "rejected_steps": reduction.get("rejected_steps", 0),
+        }
+        row = {**reduction, **costs, "lr": self._lr, **self._batch_scores, **task.validated, **figures}
+        task.validated = {}
+        self._totals["rows"] += 1
+        if self._history:
+            self._history.append(row)
+            self._publish(row)
+
+    @override
+    def state_dict(self) -> dict[str, Any]:
+        return self._totals
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._totals = state_dict
+
+
+def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:
+    return batch_idx + 1 >= trainer.num_training_batches or trainer.global_step == trainer.max_steps

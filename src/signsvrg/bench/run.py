@@ -1,0 +1,132 @@
+"""One run, from its configuration to result.json."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+from hydra.errors import InstantiationException
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from omegaconf import DictConfig, OmegaConf
+
+from signsvrg.bench import assembly
+from signsvrg.bench.checkpoints import LastCheckpoint
+from signsvrg.bench.data.catalog import load_corpus
+from signsvrg.bench.data.module import ImageData
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.history import COLUMNS
+from signsvrg.bench.measure import measure
+from signsvrg.bench.preemption import Preempted, requeue_if_asked, stop_requests
+from signsvrg.bench.recorder import Recorder
+from signsvrg.bench.run_folder import RunFolder
+from signsvrg.bench.settings import check_settings
+from signsvrg.bench.summary import summary
+from signsvrg.bench.tracking import tracked
+from signsvrg.lightning import SVRGCallback
+
+
+@contextmanager
+def _blaming_the_configuration() -> Iterator[None]:
+    try:
+        yield
+    except UsageError:
+        raise
+    except (ValueError, TypeError, RuntimeError, MisconfigurationException, InstantiationException) as error:
+        raise UsageError(str(error)) from error
+
+
+def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[str, Any]:
+    """Trains, or resumes, or finds the run finished. Every rank calls it; the first one writes."""
+    assembly.quieten_lightning()
+    folder = RunFolder(path)
+    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    with _blaming_the_configuration():
+        check_settings(config)
+        earlier = folder.earlier_run(plain)
+        trainer = assembly.build_trainer(config, path)
+        if one_process_only and trainer.world_size > 1:
+            raise UsageError(
+                "A local sweep cannot use several devices: each process that Lightning starts would run the whole "
+                "sweep again. Use hydra/launcher=slurm, or call train.py in a shell loop with one sweep= name."
+            )
+        unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
+        result = folder.finished_result(plain) if unmoved else None
+        if result is None:
+            corpus = load_corpus(config.data)
+            facts = {"data_fingerprint": corpus.fingerprint, "ranks": trainer.world_size}
+            if earlier:
+                folder.require_same(earlier, facts)
+            result = folder.finished_result(plain)
+        if result is not None:
+            if trainer.is_global_zero:
+                print(f"This run is finished already.\n{summary(result, folder)}")
+            return result
+        data = ImageData(corpus, config.data, config.seed, trainer.global_rank, trainer.world_size)
+        task = assembly.build_task(config, data)
+        assembly.try_optimizer(config, task, trainer)
+        options, reducer = config.variance_reduction, None
+        if options.enabled:
+            reducer = SVRGCallback(options.every_n_steps, options.coefficient, data.full_pass_dataloader, log=False)
+    if config.full_batch:
+        trainer.accumulate_grad_batches = len(data.batches)
+    if len(corpus.val) < trainer.world_size:
+        trainer.limit_val_batches = 0
+
+    with stop_requests() as stop:
+        try:
+            with ExitStack() as stack:
+                tracker = None
+                if trainer.is_global_zero:
+                    identity = stack.enter_context(folder.claimed(plain, facts))
+                    if config.logger.wandb:
+                        tracker = stack.enter_context(tracked(config.logger.wandb, path, identity))
+
+                def publish(row: dict[str, float]) -> None:
+                    if tracker:
+                        tracker.log({name: row[name] for name in COLUMNS if row.get(name) is not None})
+
+                recorder = Recorder(data, reducer, folder.history, publish, config.measure_every_n_epochs)
+                saver = LastCheckpoint(folder.checkpoint, config.checkpoint_every_n_steps, stop, recorder)
+                saves = config.trainer.enable_checkpointing is not False
+                assembly.add_callbacks(trainer, reducer, recorder, saver if saves else None)
+                if earlier and trainer.is_global_zero:
+                    print(f"Resuming from {folder.checkpoint}")
+                trainer.fit(task, datamodule=data, ckpt_path=folder.checkpoint if earlier else None, weights_only=True)
+                stop.listen()
+                result = _conclude(trainer, data, recorder) | {"max_epochs": config.trainer.max_epochs}
+                if trainer.is_global_zero:
+                    folder.write("result", result)
+                    if tracker:
+                        tracker.summary.update(result)
+                    print(summary(result, folder))
+                return result
+        except Preempted as preemption:
+            if trainer.is_global_zero:
+                print(f"Stopped at step {trainer.global_step}. The same command resumes from {folder.checkpoint}")
+                requeue_if_asked(preemption.number)
+            trainer.strategy.barrier()  # srun ends the job as soon as one rank leaves
+            raise
+
+
+def _conclude(trainer: Trainer, data: ImageData, recorder: Recorder) -> dict[str, Any]:
+    """The only place where the test data is read."""
+    task = trainer.lightning_module.to(trainer.strategy.root_device)
+    figures = {
+        **measure(trainer, data, data.corpus.test, "test"),
+        **measure(trainer, data, data.corpus.val, "val"),
+        **recorder.training_set_figures(trainer),
+    }
+    if not all(map(math.isfinite, figures.values())):
+        raise FloatingPointError(f"The loss or gradient is not finite after step {trainer.global_step}. Lower the lr.")
+    costs = dict(recorder.costs)
+    return {
+        **figures,
+        "epochs": costs.pop("epoch"),
+        "steps": costs.pop("step"),
+        **costs,
+        "parameters": sum(parameter.numel() for parameter in task.parameters()),
+        "ranks": trainer.world_size,
+        "backend": getattr(trainer.optimizers[0], "backend", "torch"),
+    }

@@ -1,0 +1,114 @@
+"""A run's files, and whether a configuration may go on with them."""
+
+import json
+import math
+import secrets
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.identity import essentials, run_name
+from signsvrg.files import write_text
+from signsvrg.validation import require_format
+
+FORMAT_VERSION = 1  # of run.json, result.json and failure.json, and of the folder's layout
+_EPOCHS = "trainer.max_epochs"
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.checkpoint = path / "checkpoints" / "last.ckpt"
+        self.history = path / "metrics.csv"
+
+    def read(self, name: str) -> dict[str, Any] | None:
+        """`name` is run, result or failure."""
+        file = self.path / f"{name}.json"
+        try:
+            record = json.loads(file.read_text(encoding="utf-8-sig"))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError) as error:
+            raise UsageError(f"Cannot read {file} ({error}). Restore it, or use another run_dir.") from error
+        try:
+            require_format(record if isinstance(record, dict) else {}, FORMAT_VERSION, str(file))
+        except ValueError as error:
+            raise UsageError(str(error)) from error
+        return record
+
+    def write(self, name: str, record: dict[str, Any]) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2)
+        write_text(self.path / f"{name}.json", text + "\n")
+
+    def earlier_run(self, config: dict[str, Any]) -> dict[str, Any] | None:
+        """The run that has trained here, if any. Raises unless `config` continues it."""
+        run = self.read("run")
+        if not (self.checkpoint.exists() or self.read("result")):
+            return None
+        if run is None:
+            raise UsageError(f"{self.path} holds a checkpoint or a result, but no run.json. Use another run_dir.")
+        old, new = essentials(run["config"]), essentials(config)
+        changed = {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}
+        changed.discard("data.root")  # the data may move; `require_same` compares its content
+        if _epochs(new) > _epochs(old) and self.checkpoint.exists():
+            changed.discard(_EPOCHS)
+        if changed:
+            changes = "; ".join(f"{key}: {old.get(key)} -> {new.get(key)}" for key in sorted(changed))
+            ranks = changed & {"trainer.devices", "trainer.num_nodes"}
+            raise UsageError(
+                f"{self.path} holds a run with another configuration ({changes}). "
+                + ("Its shards and batch order cannot carry over to another number of ranks. " if ranks else "")
+                + "Use a new run_dir, or the old settings; of those that shape the result, only "
+                "trainer.max_epochs may be raised."
+            )
+        return run
+
+    def require_same(self, run: dict[str, Any], facts: dict[str, Any]) -> None:
+        for key, value in facts.items():
+            if run[key] != value:
+                raise UsageError(
+                    f"{self.path} was trained with {key}={run[key]}, and now it is {value}. "
+                    "Go back to the data and devices that it had, or use a new run_dir."
+                )
+
+    def finished_result(self, config: dict[str, Any]) -> dict[str, Any] | None:
+        result = self.read("result")
+        return result if result and result["max_epochs"] == config["trainer"]["max_epochs"] else None
+
+    @contextmanager
+    def claimed(self, config: dict[str, Any], facts: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """For the first rank: locks the folder, writes run.json, and records a failure."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.path / ".lock").acquire(timeout=5)
+        except Timeout as error:
+            raise UsageError(f"Another process is training in {self.path}. Wait, or use another run_dir.") from error
+        except OSError as error:
+            raise UsageError(f"Cannot write to {self.path} ({error.strerror}). Choose another run_dir.") from error
+        with lock:
+            before = self.read("run")
+            same = before and (self.checkpoint.exists() or essentials(before["config"]) == essentials(config))
+            identifier = before["id"] if before and same else secrets.token_hex(6)
+            run = {"id": identifier, "name": run_name(config), **facts, "config": config}
+            self.write("run", run)
+            (self.path / "failure.json").unlink(missing_ok=True)
+            try:
+                yield run
+            except Exception as error:
+                self.record_failure(error)
+                raise
+
+    def record_failure(self, error: Exception) -> None:
+        status = "diverged" if isinstance(error, FloatingPointError) else "failed"
+        trace = "".join(traceback.format_exception(error))
+        self.write("failure", {"status": status, "error": f"{type(error).__name__}: {error}", "traceback": trace})
+
+
+def _epochs(settings: dict[str, Any]) -> float:
+    epochs = settings.get(_EPOCHS, -1)
+    return math.inf if epochs == -1 else epochs

@@ -1,0 +1,57 @@
+"""Checks a configuration before anything is loaded or written."""
+
+from collections.abc import Collection
+from typing import Any
+
+from omegaconf import DictConfig
+
+from signsvrg.bench.data.partition import PARTITIONS
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.task import DECAYS
+from signsvrg.bench.tracking import MODES
+from signsvrg.lightning.strategy import EXCHANGES
+from signsvrg.validation import require_count, require_number
+
+
+def check_settings(config: DictConfig) -> None:
+    data = config.data
+    require_count("seed", config.seed, least=0)
+    require_number("seed", config.seed, below=2**32)
+    require_count("data.batch_size", data.batch_size)
+    require_count("data.workers", data.workers, least=0)
+    require_number("data.val_fraction", data.val_fraction, below=1)
+    require_number("data.test_fraction", data.test_fraction, strict=True, below=1)
+    require_number("data.dirichlet_alpha", data.dirichlet_alpha, strict=True)
+    require_number("data.memory_limit_gb", data.memory_limit_gb)
+    require_number("timeout_seconds", config.timeout_seconds, strict=True)
+    require_count("schedule.warmup_steps", config.schedule.warmup_steps, least=0)
+    require_count("measure_every_n_epochs", config.measure_every_n_epochs, least=0)
+    if config.checkpoint_every_n_steps is not None:
+        require_count("checkpoint_every_n_steps", config.checkpoint_every_n_steps)
+    if config.trainer.max_epochs not in (None, -1):
+        require_count("trainer.max_epochs", config.trainer.max_epochs)
+    _require_choice("exchange", config.exchange, EXCHANGES)
+    _require_choice("data.partition", data.partition, PARTITIONS)
+    _require_choice("schedule.decay", config.schedule.decay, DECAYS)
+    if config.logger.wandb:
+        _require_choice("logger.wandb.mode", config.logger.wandb.mode, MODES)
+
+    trainer = config.trainer
+    if config.full_batch and (config.variance_reduction.enabled or trainer.accumulate_grad_batches):
+        raise UsageError(
+            "full_batch takes one exact step an epoch. Leave variance_reduction and accumulate_grad_batches off."
+        )
+    if trainer.use_distributed_sampler or trainer.overfit_batches:
+        raise UsageError(
+            "The benchmarks shard and order their data themselves, so trainer.use_distributed_sampler and "
+            "trainer.overfit_batches have no place. Use data.partition and trainer.limit_train_batches."
+        )
+    if trainer.strategy not in (None, "auto", "svrg_ddp"):
+        _require_choice("trainer.strategy", trainer.strategy, ("svrg_ddp", "ddp"))
+        if config.exchange != "allreduce":
+            raise UsageError(f"exchange={config.exchange} needs its own strategy. Leave trainer.strategy unset.")
+
+
+def _require_choice(key: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise UsageError(f"Unknown {key}={value}. Choose one of: {', '.join(choices)}.")

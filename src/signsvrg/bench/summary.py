@@ -1,0 +1,20 @@
+"""The few lines that end a run."""
+
+from typing import Any
+
+from signsvrg.bench.run_folder import RunFolder
+
+
+def summary(result: dict[str, Any], folder: RunFolder) -> str:
+    lines = [
+        f"Test accuracy {result['test_accuracy']:.2%}, train loss {result['train_loss']:.4g}, "
+        f"gradient l1 norm {result['grad_norm_l1']:.4g}",
+        f"{result['steps']:,} steps, {result['snapshots']:,} snapshots, {result['gradient_evaluations']:,} gradient "
+        f"evaluations, {result['seconds']:.1f} s of training (backend: {result['backend']})",
+    ]
+    if result["bits_sent"]:
+        rate = result["bits_sent"] / result["parameters"] / result["steps"]
+        lines.append(f"{result['bits_sent']:,} bits sent by each rank: {rate:.2f} a coordinate a step")
+    files = [folder.path / "result.json", folder.history, folder.checkpoint, folder.path / "wandb"]
+    names = ", ".join(str(file.relative_to(folder.path)) for file in files if file.exists())
+    return "\n".join([*lines, f"Files in {folder.path.resolve()}: {names}"])

@@ -1,0 +1,79 @@
+"""A run's W&B side: online where that works, offline otherwise, and never a prompt."""
+
+import netrc
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from omegaconf import DictConfig
+
+from signsvrg.bench.history import AXES
+
+MODES = ("auto", "online", "offline")
+_CONNECT_SECONDS = 20
+
+
+def is_logged_in() -> bool:
+    import wandb
+
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    host = urlsplit(wandb.setup().settings.base_url).netloc
+    try:
+        return host in netrc.netrc(os.environ.get("NETRC")).hosts
+    except (OSError, netrc.NetrcParseError):
+        return False
+
+
+def choose_mode(requested: str) -> str:
+    if requested != "auto":
+        return requested
+    return os.environ.get("WANDB_MODE") or ("online" if is_logged_in() else "offline")
+
+
+@contextmanager
+def tracked(options: DictConfig, folder: Path, identity: dict[str, Any]) -> Iterator[Any]:
+    """Opens the W&B run that `identity` (the folder's run.json) names, and always closes it."""
+    os.environ.setdefault("WANDB_SILENT", "true")
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    def start(mode: Any) -> Any:
+        config = identity["config"]
+        return wandb.init(
+            mode=mode,
+            resume="allow" if mode == "online" else None,
+            reinit="create_new",
+            project=options.project,
+            entity=options.entity,
+            id=identity["id"],
+            name=identity["name"],
+            group=config["sweep"],
+            job_type=config["optimizer_name"],
+            dir=str(folder),
+            config=config,
+            settings=wandb.Settings(init_timeout=_CONNECT_SECONDS, console="off"),
+        )
+
+    mode = choose_mode(options.mode)
+    try:
+        run = start(mode)
+    except wandb.Error as error:
+        if mode != "online":
+            raise
+        warnings.warn(f"W&B is out of reach ({error}). Logging offline; upload with signsvrg-sync.", stacklevel=1)
+        wandb.teardown()
+        run = start("offline")
+    for axis in AXES:
+        run.define_metric(axis)
+    run.define_metric("*", step_metric="epoch")
+    exit_code = 1
+    try:
+        yield run
+        exit_code = 0
+    finally:
+        run.finish(exit_code)
