@@ -6,7 +6,7 @@ defaults:
   - logger: wandb
   - optimizer: signsvrg_var2
   - experiment: null
-  - override hydra/job_logging: none
+  - override hydra/job_logging: stdout
 
 seed: 0
 exchange: allreduce  # allreduce, mean or vote

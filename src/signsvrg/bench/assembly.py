@@ -28,6 +28,7 @@ _NOTHING_TO_ACT_ON = (
 def quieten_lightning() -> None:
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+
     for message in _NOTHING_TO_ACT_ON:
         warnings.filterwarnings("ignore", message)
 

@@ -73,7 +73,8 @@ class Recorder(Callback):
         self._data.batches.done = batch_idx + 1
         stepped, self._last_step = trainer.global_step > self._last_step, trainer.global_step
         snapshots = self._reduction().get("snapshots", 0)
-        every, last = trainer.log_every_n_steps, ends_epoch(trainer, batch_idx)
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        last = ends_epoch(trainer, batch_idx)
         if last or (stepped and (snapshots > self._snapshots or (every and trainer.global_step % every == 0))):
             self.stop_clock(pl_module)
             self._snapshots = snapshots

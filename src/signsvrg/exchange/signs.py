@@ -38,7 +38,7 @@ class SignExchange:
             rows = self.link.all_gather(torch.cat([front, bits]))
         return header.merge(rows[:, : len(front)]), rows[:, len(front) :]
 
-    def reduce(self, rows: Tensor, tie_key: NoiseKey) -> tuple[Tensor, list[float], int]:
+    def reduce(self, rows: Tensor, tie_key: NoiseKey) -> tuple[Tensor, list[int], int]:
         """Returns planes, coefficients and a divisor: the direction is (c₀ + Σ c_k·bit_k) / divisor.
 
         The sum is a small whole number, so it is exact, and the same however the ranks got to it.

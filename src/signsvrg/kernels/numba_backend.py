@@ -39,7 +39,7 @@ class _Kernel:
         try:
             self._dispatcher = numba.njit(function, parallel=parallel, cache=True)
             # Numba's cache index is not safe against two processes that compile at once.
-            self._cache_lock = lambda: FileLock(Path(self._dispatcher.stats.cache_path) / "compile.lock")
+            self._cache_lock = lambda: FileLock(Path(str(self._dispatcher.stats.cache_path)) / "compile.lock")
         except RuntimeError:  # no folder to cache in is writable
             self._dispatcher = numba.njit(function, parallel=parallel)
             self._cache_lock = nullcontext

@@ -2,13 +2,15 @@
 
 from typing import Any
 
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from signsvrg.kernels.noise import MULTIPLIERS, STRIDE
 
 TILE = 512
+
+# Untyped, because a caller leaves out the first argument, Numba's typing context.
+intrinsic: Any = extending.intrinsic
 
 
 @intrinsic

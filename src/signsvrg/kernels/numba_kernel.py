@@ -26,7 +26,7 @@ from signsvrg.kernels.numba_intrinsics import (
 Pointer = Any
 Real = Any  # a scalar of the weights' dtype
 
-_internal = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_internal: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _scalar: Callable[..., Any] = njit(forceinline=True, **_internal)
 _loop: Callable[..., Any] = njit(**_internal)
 

@@ -26,7 +26,7 @@ _INFINITY = tl.constexpr(float("inf"))
 
 
 @triton.jit
-def _noise(coordinate, first, second):
+def _noise(coordinate: tl.tensor, first: tl.tensor, second: tl.tensor) -> tl.tensor:
     word = coordinate.to(tl.uint32) * _STRIDE + first
     word = (word ^ (word >> 16) ^ (second + (coordinate >> 32).to(tl.uint32) * _STRIDE)) * _MULTIPLIER_0
     word = (word ^ (word >> 15)) * _MULTIPLIER_1
@@ -34,7 +34,9 @@ def _noise(coordinate, first, second):
 
 
 @triton.jit
-def _elements(address, start, DTYPE: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+def _elements(
+    address: tl.tensor, start: tl.tensor, DTYPE: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr
+) -> tl.tensor:
     first = address.to(tl.pointer_type(DTYPE)) + start
     if WHOLE:
         # An address that comes from a table has no known alignment, which would rule out vector loads.
@@ -43,7 +45,14 @@ def _elements(address, start, DTYPE: tl.constexpr, BLOCK: tl.constexpr, WHOLE: t
 
 
 @triton.jit
-def _load(address, start, inside, DTYPE: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+def _load(
+    address: tl.tensor,
+    start: tl.tensor,
+    inside: tl.tensor,
+    DTYPE: tl.constexpr,
+    BLOCK: tl.constexpr,
+    WHOLE: tl.constexpr,
+) -> tl.tensor:
     values = tl.zeros([BLOCK], DTYPE)
     if address != 0:
         pointers = _elements(address, start, DTYPE, BLOCK, WHOLE)
@@ -52,7 +61,9 @@ def _load(address, start, inside, DTYPE: tl.constexpr, BLOCK: tl.constexpr, WHOL
 
 
 @triton.jit
-def _store(address, start, inside, values, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+def _store(
+    address: tl.tensor, start: tl.tensor, inside: tl.tensor, values: tl.tensor, BLOCK: tl.constexpr, WHOLE: tl.constexpr
+) -> None:
     pointers = _elements(address, start, values.dtype, BLOCK, WHOLE)
     if WHOLE:
         tl.store(pointers, values)
@@ -61,7 +72,7 @@ def _store(address, start, inside, values, BLOCK: tl.constexpr, WHOLE: tl.conste
 
 
 @triton.jit
-def _norm(size, Q: tl.constexpr):
+def _norm(size: tl.tensor, Q: tl.constexpr) -> tl.tensor:
     if Q == 1:
         norm = tl.sum(size).to(tl.float64)
     elif Q == 2:
@@ -79,14 +90,14 @@ def _norm(size, Q: tl.constexpr):
 
 @triton.jit
 def _work_block(
-    row,
-    scalar,
-    start,
-    tally,
-    planes,
-    plane_stride,
-    first,
-    second,
+    row: tl.tensor,
+    scalar: tl.tensor,
+    start: tl.tensor,
+    tally: tl.tensor,
+    planes: tl.tensor,
+    plane_stride: tl.tensor,
+    first: tl.tensor,
+    second: tl.tensor,
     JOB: tl.constexpr,
     DTYPE: tl.constexpr,
     Q: tl.constexpr,
@@ -94,7 +105,7 @@ def _work_block(
     PLANES: tl.constexpr,
     BLOCK: tl.constexpr,
     WHOLE: tl.constexpr,
-):
+) -> None:
     lane = tl.arange(0, BLOCK)
     remaining = tl.load(row + _COUNT) - start
     inside = lane < remaining
@@ -143,17 +154,17 @@ def _work_block(
 
 @triton.jit
 def sign_kernel(
-    header,
-    blocks,
-    tallies,
-    planes,
+    header: tl.tensor,
+    blocks: tl.tensor,
+    tallies: tl.tensor,
+    planes: tl.tensor,
     JOB: tl.constexpr,
     DTYPE: tl.constexpr,
     Q: tl.constexpr,
     COMMIT: tl.constexpr,
     PLANES: tl.constexpr,
     BLOCK: tl.constexpr,
-):
+) -> None:
     """`header` holds the noise key, the stride between planes, and then each operand's addresses and scalars.
 
     Passing these in memory keeps Triton from compiling a kernel for each kind of value that they take.

@@ -67,6 +67,7 @@ class SVRGCallback(Callback):
             return
         self._release()
         self._fit, self._loaded = None, {}
+        support.require_lightning_package(trainer)
         support.require_whole_replicas(trainer)
         support.require_automatic_optimization(pl_module, "SVRGCallback")
         support.require_replayable_step(pl_module)
@@ -109,7 +110,7 @@ class SVRGCallback(Callback):
         fit = self._fit
         if not (fit and self._logs and trainer.loggers and trainer.global_step > fit.step_begun):
             return
-        every = trainer.log_every_n_steps
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if fit.took_snapshot or (every and trainer.global_step % every == 0):
             metrics = {f"svrg/{name}": value for name, value in self.metrics().items()}
             if isinstance(trainer.strategy, SVRGStrategy) and trainer.strategy.bits_sent is not None:

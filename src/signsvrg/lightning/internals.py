@@ -29,7 +29,7 @@ def nested_like(loaders: CombinedLoader, batches: list[Any]) -> Any:
 
 
 def reloaded_this_epoch(trainer: Trainer) -> bool:
-    reloads = trainer.reload_dataloaders_every_n_epochs > 0
+    reloads = trainer.reload_dataloaders_every_n_epochs > 0  # type: ignore[attr-defined]
     return reloads and trainer.fit_loop._last_train_dl_reload_epoch == trainer.current_epoch
 
 

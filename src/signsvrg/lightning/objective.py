@@ -31,6 +31,7 @@ class TrainerObjective:
         replica: Replica | None,
     ) -> None:
         self._trainer, self._data, self._count_samples, self._replica = trainer, data, count_samples, replica
+        self._dev_run_batches = int(trainer.fast_dev_run)  # type: ignore[attr-defined]
         self.takes_batch_index = True
         self.load_data()
 
@@ -45,7 +46,7 @@ class TrainerObjective:
         self._combined = data if isinstance(data, CombinedLoader) else None
         sources = data.flattened if isinstance(data, CombinedLoader) else [data]
         limits = data.limits if isinstance(data, CombinedLoader) else None
-        limits = limits or [int(trainer.fast_dev_run) or math.inf] * len(sources)
+        limits = limits or [self._dev_run_batches or math.inf] * len(sources)
         # A sample count is for a whole batch, so it is applied once the loaders' batches are joined.
         count_samples = (lambda _: 1) if self._count_samples else None
         self._sources = [
@@ -53,7 +54,7 @@ class TrainerObjective:
         ]
 
     def full_pass(self, draw: int, mixes_samples: bool) -> Pass:
-        hurry = bool(self._trainer.fast_dev_run)
+        hurry = self._dev_run_batches > 0
         if len(self._sources) == 1:
             only = self._sources[0].open(draw, mixes_samples, hurry)
             return Pass(lambda: (self._join([item]) for item in only), only.batches)

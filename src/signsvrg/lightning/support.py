@@ -9,6 +9,14 @@ from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleD
 from torch.optim import Optimizer
 
 
+def require_lightning_package(trainer: object) -> None:
+    if not isinstance(trainer, Trainer):
+        raise ValueError(
+            "SVRGCallback is built on lightning.pytorch, whose classes do not mix with pytorch_lightning's. "
+            "Import Trainer and LightningModule from lightning.pytorch."
+        )
+
+
 def require_whole_replicas(trainer: Trainer) -> None:
     strategy = trainer.strategy
     replicated = isinstance(strategy, SingleDeviceStrategy | DDPStrategy) and not isinstance(

@@ -83,10 +83,10 @@ class SignOptimizer(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        self._take_step()
+        # Not as a decorator, which would load the compiler, and Triton with it, on import.
+        (torch.compiler.disable(self._take_step) if torch.compiler.is_compiling() else self._take_step)()
         return loss
 
-    @torch.compiler.disable
     def _take_step(self) -> None:
         members = self._trainable()
         if not members or (self._exchange is None and all(parameter.grad is None for parameter in members)):

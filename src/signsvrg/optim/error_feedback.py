@@ -44,10 +44,10 @@ class EFSignSGD(SignOptimizer):
     def _update(self, operands: list[Operand]) -> None:
         errors = []
         for operand, parameter in zip(operands, self._trainable(), strict=True):
-            error = self._buffer(parameter, "error", operand.weights)
+            buffer = self._buffer(parameter, "error", operand.weights)
             if operand.gradient is not None and not self._overflow:
-                error.add_(operand.gradient, alpha=operand.lr)
-            errors.append(Operand(error, operand.offset, gradient=error, lr=1.0))
+                buffer.add_(operand.gradient, alpha=operand.lr)
+            errors.append(Operand(buffer, operand.offset, gradient=buffer, lr=1.0))
         scales = _mean_sizes(errors)
         culprit = next(iter(np.flatnonzero(~np.isfinite(scales)).tolist()), -1)
         if self._exchange is not None:

@@ -10,7 +10,7 @@ from typing_extensions import override
 from signsvrg.kernels.interface import Operand
 from signsvrg.kernels.layout import laid_out_like
 from signsvrg.norms import conjugate, joint_norm, total_norm
-from signsvrg.optim.base import SignOptimizer
+from signsvrg.optim.base import Group, SignOptimizer
 from signsvrg.optim.lipschitz import Steering, first_guess, steer
 from signsvrg.reduction.snapshot import Snapshot
 from signsvrg.validation import require_number
@@ -101,6 +101,12 @@ class SignSVRG(SignOptimizer):
         self.rejected_steps = 0
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay}, seed, backend)
         self._limits()
+
+    @override
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        for name in sorted(group.keys() & {"variant", "lipschitz", "q", "period", "radius", "violation_target"}):
+            raise ValueError(f"{name} cannot differ by group, since norms run over all of them. Pass it to SignSVRG.")
 
     @override
     def _detach(self) -> None:

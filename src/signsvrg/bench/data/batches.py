@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader
 
 
@@ -25,7 +24,7 @@ class EpochBatches:
     def __len__(self) -> int:
         return len(self.global_sizes)
 
-    def __iter__(self) -> Iterator[Tensor]:
+    def __iter__(self) -> Iterator[Any]:
         order = torch.from_numpy(np.random.default_rng([*self._stream, self.epoch]).permutation(self._edges[-1]))
         return (order[start:stop] for start, stop in pairwise(self._edges[self.done :]))
 

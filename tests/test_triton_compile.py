@@ -1,0 +1,53 @@
+"""Builds the CUDA kernel for real GPUs, which needs none."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+
+def check_ptx():
+    import triton
+    import triton.language as tl
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import ASTSource
+
+    from signsvrg.kernels.table import APPLY, ENCODE, STEP
+    from signsvrg.kernels.triton_backend import BLOCK, COMPILE_OPTIONS
+    from signsvrg.kernels.triton_kernel import sign_kernel
+
+    # Job, dtype, q, commit, and the tensors that it reads and writes.
+    cases = [
+        (STEP, tl.float32, 1.0, True, 5, 2),
+        (STEP, tl.float64, 2.5, False, 5, 0),
+        (ENCODE, tl.float32, 1.0, True, 3, 1),
+        (APPLY, tl.float32, float("inf"), True, 2, 1),
+        (APPLY, tl.float64, 2.0, True, 2, 1),
+    ]
+    for capability in (80, 90):
+        for job, dtype, q, commit, reads, writes in cases:
+            constants = {"JOB": job, "DTYPE": dtype, "Q": q, "COMMIT": commit, "PLANES": 2, "BLOCK": BLOCK}
+            signature = {"header": "*i64", "blocks": "*i64", "tallies": "*fp64", "planes": "*u8"}
+            source = ASTSource(sign_kernel, signature | dict.fromkeys(constants, "constexpr"), constants)
+            built = triton.compile(source, target=GPUTarget("cuda", capability, 32), options=COMPILE_OPTIONS)
+            ptx = built.asm["ptx"]
+            assert f".target sm_{capability}" in ptx
+            assert built.asm["cubin"]
+            each = BLOCK * dtype.primitive_bitwidth // (128 * 32 * COMPILE_OPTIONS["num_warps"])
+            wide = r"\.global\S*\.(?:v4\.b32|v2\.b64)"
+            assert len(re.findall("ld" + wide, ptx)) == reads * each, (job, dtype)
+            assert len(re.findall("st" + wide, ptx)) == writes * each, (job, dtype)
+            assert not re.search(r"\b(atom|red)\.", ptx)
+            assert dtype != tl.float32 or "fma.rn.f32" not in ptx
+
+
+def test_kernels_compile_to_128_bit_loads_without_atomics(tmp_path):
+    pytest.importorskip("triton")
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, __file__], env=environment, check=True)
+
+
+if __name__ == "__main__":
+    check_ptx()

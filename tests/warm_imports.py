@@ -1,0 +1,7 @@
+"""What the fork server in `processes` imports once."""
+
+import sklearn.datasets  # noqa: F401
+import torch._dynamo  # noqa: F401
+
+import signsvrg.bench.run
+import signsvrg.kernels.numba_backend  # noqa: F401
