@@ -65,5 +65,5 @@ def build_task(config: DictConfig, data: ImageData) -> Classifier:
 
 def try_optimizer(config: DictConfig, task: Classifier, trainer: Trainer) -> None:
     """Builds it once and drops it, so that a bad setting fails before any rank or file exists."""
-    task.to(trainer.strategy.root_device)
+    trainer.precision_plugin.convert_module(task).to(trainer.strategy.root_device)
     require_exchange_fits(config.exchange, instantiate(config.optimizer, _convert_="all")(task.parameters()))

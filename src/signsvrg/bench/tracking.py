@@ -1,5 +1,6 @@
 """A run's W&B side: online where that works, offline otherwise, and never a prompt."""
 
+import configparser
 import netrc
 import os
 import warnings
@@ -17,14 +18,19 @@ MODES = ("auto", "online", "offline")
 _CONNECT_SECONDS = 20
 
 
-def is_logged_in() -> bool:
-    import wandb
+def _server() -> str:
+    """`wandb login --host` keeps the server's address in a settings file."""
+    folder = Path(os.environ.get("WANDB_CONFIG_DIR", "~/.config/wandb")).expanduser()
+    settings = configparser.ConfigParser()
+    settings.read([folder / "settings", Path("wandb/settings")])
+    return os.environ.get("WANDB_BASE_URL") or settings.get("default", "base_url", fallback="https://api.wandb.ai")
 
+
+def is_logged_in() -> bool:
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
-    host = urlsplit(wandb.setup().settings.base_url).netloc
     try:
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
+        return urlsplit(_server()).netloc in netrc.netrc(os.environ.get("NETRC")).hosts
     except (OSError, netrc.NetrcParseError):
         return False
 

@@ -1,0 +1,31 @@
+"""Benchmark runs from overrides, without the start-up time of a new interpreter."""
+
+import csv
+from pathlib import Path
+
+import torch
+from hydra import compose, initialize_config_dir
+
+from signsvrg.bench.run import run
+
+ROOT = Path(__file__).parents[1]
+QUICK = ("logger=csv", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false")
+
+
+def configure(*overrides):
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        return compose("config", [*QUICK, *overrides])
+
+
+def train(folder, *overrides):
+    return run(configure(*overrides), Path(folder))
+
+
+def weights(folder):
+    return torch.load(Path(folder) / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
+
+
+def rows(folder):
+    """Without the one column that differs between equal runs."""
+    with (Path(folder) / "metrics.csv").open() as file:
+        return [row | {"seconds": None} for row in csv.DictReader(file)]

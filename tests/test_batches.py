@@ -1,0 +1,53 @@
+"""Shards, batch order, augmentation, and the models' fit to any image."""
+
+import itertools
+
+import pytest
+import torch
+from hydra.utils import instantiate
+from hypothesis import given
+from hypothesis import strategies as st
+from runs import configure
+
+from signsvrg.bench.data.batches import EpochBatches
+from signsvrg.bench.data.module import crop_and_flip
+from signsvrg.bench.data.partition import PARTITIONS, partition
+
+
+@given(st.integers(20, 200), st.integers(10, 64), st.integers(1, 5), st.sampled_from(PARTITIONS))
+def test_an_epoch_visits_every_sample_once_in_step(samples, batch_size, ranks, kind):
+    shards = partition(torch.arange(samples) % 7, ranks, kind, alpha=0.1, seed=0)
+    plans = [EpochBatches(samples, batch_size, rank, ranks, seed=0) for rank in range(ranks)]
+    steps = [[shard[batch] for shard, batch in zip(shards, step, strict=True)] for step in zip(*plans, strict=True)]
+    assert sorted(torch.cat(list(itertools.chain(*steps))).tolist()) == list(range(samples))
+    assert [sum(map(len, step)) for step in steps] == plans[0].global_sizes
+    assert set(plans[0].global_sizes[:-1]) <= {batch_size}
+    assert min(map(len, itertools.chain(*steps))) >= 2
+
+
+def test_partitions_are_as_skewed_as_they_say():
+    labels = torch.arange(5000) % 10
+
+    def top_share(kind, alpha=1.0):
+        return sum(labels[shard].bincount().max().item() for shard in partition(labels, 10, kind, alpha, 0)) / 5000
+
+    assert (
+        top_share("iid") < top_share("dirichlet", 5.0) < 0.4 < top_share("dirichlet", 0.05) < top_share("by_label") == 1
+    )
+
+
+def test_augmentation_is_every_crop_and_flip_and_nothing_else():
+    image = torch.randint(1, 256, (3, 32, 32), dtype=torch.uint8)
+    padded = torch.nn.functional.pad(image, [4] * 4)
+    crops = [padded[:, top : top + 32, left : left + 32] for top in range(9) for left in range(9)]
+    expected = {view.numpy().tobytes() for crop in crops for view in (crop, crop.flip(2))}
+    assert {view.numpy().tobytes() for view in crop_and_flip(image.expand(3000, -1, -1, -1))} == expected
+
+
+@pytest.mark.parametrize("name", ["mlp", "cnn", "resnet20", "resnet18"])
+@pytest.mark.parametrize(
+    ("shape", "classes"), [((1, 8, 8), 10), ((1, 28, 28), 10), ((3, 32, 32), 100), ((3, 75, 50), 2)]
+)
+def test_models_fit_the_data(name, shape, classes):
+    network = instantiate(configure(f"model={name}").model.network)(shape, classes)
+    assert network(torch.randn(2, *shape)).shape == (2, classes)

@@ -1,0 +1,164 @@
+"""Whole benchmark runs on the embedded digits."""
+
+import inspect
+import json
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from processes import on_ranks
+from runs import ROOT, configure, rows, train, weights
+from wandb_files import read_offline_run
+
+from signsvrg.bench import models, tracking
+from signsvrg.bench.data.catalog import load_corpus
+from signsvrg.bench.errors import UsageError
+
+TRAIN, BATCHES, PARAMETERS = 1294, 11, 9610
+
+
+def network_and_data(folder, split="train"):
+    corpus = load_corpus(configure().data)
+    network = models.mlp(corpus.shape, 10, [128]).double()
+    network.load_state_dict({name.removeprefix("network."): value for name, value in weights(folder).items()})
+    pixels, labels = getattr(corpus, split).__getitems__(range(len(getattr(corpus, split))))
+    return network, (pixels - corpus.mean) / corpus.std, labels
+
+
+def assert_result_is_true(folder):
+    result = json.loads(Path(folder, "result.json").read_text())
+    network, inputs, labels = network_and_data(folder)
+    loss = torch.nn.functional.cross_entropy(network(inputs), labels)
+    loss.backward()
+    assert result["train_loss"] == pytest.approx(loss.item(), rel=1e-4)
+    assert result["grad_norm_l1"] == pytest.approx(
+        sum(p.grad.abs().sum().item() for p in network.parameters()), rel=1e-3
+    )
+    network, inputs, labels = network_and_data(folder, "test")
+    assert result["test_accuracy"] == (network(inputs).argmax(dim=1) == labels).double().mean().item()
+    return result
+
+
+def test_default_run_reaches_95_percent_and_reports_the_truth():
+    train("run")
+    result = assert_result_is_true("run")
+    assert result["test_accuracy"] >= 0.95
+    assert result["gradient_evaluations"] == TRAIN * (2 * 30 + result["snapshots"])
+    fixed = {"format_version": 1, "steps": 30 * BATCHES, "parameters": PARAMETERS, "bits_sent": 0, "backend": "numba"}
+    assert fixed.items() <= result.items()
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf/optimizer").glob("*.yaml")))
+def test_every_optimizer_learns(name):
+    epochs = 20 if name == "signgd" else 10
+    assert (
+        train("run", f"optimizer={name}", f"trainer.max_epochs={epochs}", "measure_every_n_epochs=0")["test_accuracy"]
+        > 0.8
+    )
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_signgd_steps_along_the_exact_full_gradient(ranks):
+    common = ("optimizer=signgd", "schedule.decay=constant", f"trainer.devices={ranks}", "trainer.precision=64-true")
+    on_ranks(ranks, train, "one", *common, "trainer.max_epochs=1")
+    on_ranks(ranks, train, "two", *common, "trainer.max_epochs=2")
+    network, inputs, labels = network_and_data("one")
+    torch.nn.functional.cross_entropy(network(inputs), labels).backward()
+    expected = [p.detach() - configure("optimizer=signgd").optimizer.lr * p.grad.sign() for p in network.parameters()]
+    torch.testing.assert_close(list(weights("two").values()), expected)
+
+
+@pytest.mark.parametrize(("exchange", "least", "most"), [("allreduce", 32 * 4 / 3, 50), ("vote", 4 / 3, 8)])
+def test_three_ranks(exchange, least, most):
+    on_ranks(
+        3, train, "run", "trainer.devices=3", f"exchange={exchange}", "data.partition=dirichlet", "trainer.max_epochs=4"
+    )
+    result = assert_result_is_true("run")
+    assert result["gradient_evaluations"] == TRAIN * (2 * 4 + result["snapshots"])
+    assert least < result["bits_sent"] / PARAMETERS / result["steps"] < most
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ("model=cnn", "data.augment=true", "trainer.precision=bf16-mixed", "trainer.max_steps=3"),
+        ("trainer.fast_dev_run=true",),
+        (
+            "trainer.accumulate_grad_batches=2",
+            "trainer.gradient_clip_val=1",
+            "trainer.val_check_interval=4",
+            "trainer.max_epochs=2",
+        ),
+        (
+            "optimizer=adamw",
+            "variance_reduction.enabled=true",
+            "variance_reduction.coefficient=0.5",
+            "trainer.max_epochs=2",
+        ),
+        ("optimizer.q=inf", "data.val_fraction=0", "trainer.limit_train_batches=3", "trainer.max_epochs=2"),
+    ],
+)
+def test_other_settings_run(overrides):
+    result = train("run", *overrides)
+    assert result["snapshots"] > 0
+    assert int(rows("run")[-1]["step"]) == result["steps"] > 0
+
+
+def test_every_trainer_argument_has_a_key():
+    hub_only = {"self", "model_registry", "enable_autolog_hparams"}
+    assert set(configure().trainer) == set(inspect.signature(Trainer.__init__).parameters) - hub_only
+
+
+@pytest.mark.parametrize(
+    ("overrides", "cure"),
+    [
+        (["optimizer.lr=-1"], "lr: -1"),
+        (["optimizer.radius=0.001"], "Raise radius"),
+        (["data=mnist"], "data.download=true"),
+        (["exchange=median"], "allreduce, mean, vote"),
+        (["exchange=mean", "optimizer=adamw", "trainer.devices=2"], "exchange='allreduce'"),
+        (["data.partition=sorted"], "by_label"),
+        (["data.batch_size=1", "trainer.devices=2"], "Raise data.batch_size"),
+        (["trainer.strategy=fsdp"], "svrg_ddp"),
+        (["trainer.precision=bf16-true"], "bf16-mixed"),
+    ],
+)
+def test_bad_settings_fail_before_anything_is_written(overrides, cure):
+    with pytest.raises(UsageError, match=cure):
+        train("run", *overrides)
+    assert not Path("run").exists()
+
+
+def test_divergence_is_recorded():
+    with pytest.raises(FloatingPointError, match="network"):
+        train("run", "optimizer=sgd", "optimizer.lr=1e30")
+    assert json.loads(Path("run/failure.json").read_text())["status"] == "diverged"
+    assert not Path("run/result.json").exists()
+
+
+def test_wandb_gets_the_rows_of_the_csv_and_a_resumed_run_keeps_its_id():
+    del os.environ["WANDB_MODE"]
+    os.environ["NETRC"] = "absent"
+    os.environ.pop("WANDB_API_KEY", None)
+    assert tracking.choose_mode("auto") == "offline"
+    for epochs in (2, 3):
+        train("run", "logger=wandb", "logger.wandb.mode=offline", f"trainer.max_epochs={epochs}")
+    first, second = map(read_offline_run, sorted(Path("run/wandb").glob("offline-run-*")))
+    assert first.id == second.id == json.loads(Path("run/run.json").read_text())["id"]
+    assert (first.group, first.config["optimizer_name"]) == ("digits-mlp", "signsvrg_var2")
+    for logged, row in zip(first.rows + second.rows, rows("run"), strict=True):
+        assert {name: float(value) for name, value in row.items() if value}.items() <= logged.items()
+    assert set(rows("run")[0]) <= set(first.rows[-1])
+
+
+def test_a_login_selects_online_mode(tmp_path):
+    """Only the choice is made here. No run is opened."""
+    del os.environ["WANDB_MODE"]
+    os.environ.update(NETRC=str(tmp_path / "netrc"), WANDB_BASE_URL="http://127.0.0.1:9")
+    os.environ.pop("WANDB_API_KEY", None)
+    (tmp_path / "netrc").write_text("machine other.invalid login user password key\n")
+    assert tracking.choose_mode("auto") == "offline"
+    (tmp_path / "netrc").write_text("machine 127.0.0.1:9 login user password key\n")
+    assert tracking.choose_mode("auto") == "online"
