@@ -23,7 +23,7 @@ class Recall(LightningModule):
         return loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return SignSVRG(self.parameters(), lr=5e-3)  # the only line of the module that knows of SignSVRG
+        return SignSVRG(self.parameters(), lr=1e-2, period=10)  # the only line of the module that knows of SignSVRG
 
 
 def sequences(count: int) -> tuple[Tensor, Tensor]:
@@ -35,7 +35,7 @@ def main() -> float:
     torch.manual_seed(0)
     samples = [{"tokens": tokens, "label": label} for tokens, label in zip(*sequences(2000), strict=True)]
     model = Recall()
-    trainer = Trainer(callbacks=[SVRGCallback()], max_epochs=6, devices=1, logger=False, enable_checkpointing=False)
+    trainer = Trainer(callbacks=[SVRGCallback()], max_epochs=8, devices=1, logger=False, enable_checkpointing=False)
     trainer.fit(model, DataLoader(samples, batch_size=64, shuffle=True))
 
     tokens, labels = sequences(500)

@@ -21,6 +21,7 @@ _NOTHING_TO_ACT_ON = (
     r".*does not have many workers",  # the data is in memory, or has data.workers
     r".*isinstance\(treespec, LeafSpec\)",  # between Lightning and PyTorch
     r".*It is recommended to use `self.log\(.*sync_dist=True",  # the figures are summed over ranks already
+    r".*your dataloader is not resumable",  # the data module resumes it
     r".*The `srun` command is available",
 )
 

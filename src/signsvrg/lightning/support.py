@@ -3,7 +3,7 @@
 import inspect
 import math
 
-import torch
+import torch.distributed as dist
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from torch.optim import Optimizer
@@ -57,7 +57,8 @@ def require_equal_epochs(trainer: Trainer) -> None:
     batches = trainer.num_training_batches
     if trainer.world_size == 1 or batches == math.inf:
         return
-    counts = trainer.strategy.all_gather(torch.tensor(batches, device=trainer.strategy.root_device)).tolist()
+    counts = [0] * trainer.world_size
+    dist.all_gather_object(counts, batches)
     ends_sooner = 0 <= trainer.max_steps * trainer.accumulate_grad_batches <= min(counts)
     if min(counts) != max(counts) and not ends_sooner:
         raise ValueError(

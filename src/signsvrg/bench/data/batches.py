@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader
 
 
 class EpochBatches:
@@ -33,15 +32,3 @@ class EpochBatches:
 
     def seed_of_next_batch(self) -> int:
         return int(np.random.SeedSequence([*self._stream, self.epoch, self.done, 1]).generate_state(1)[0])
-
-
-class ResumableLoader(DataLoader):
-    """Lightning keeps the state of a loader that has these two methods."""
-
-    batch_sampler: Any
-
-    def state_dict(self) -> dict[str, int]:
-        return {"epoch": self.batch_sampler.epoch, "done": self.batch_sampler.done}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self.batch_sampler.epoch, self.batch_sampler.done = state["epoch"], state["done"]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, SubsetRandomSampler
 from typing_extensions import override
 
-from signsvrg.bench.data.batches import EpochBatches, ResumableLoader
+from signsvrg.bench.data.batches import EpochBatches
 from signsvrg.bench.data.catalog import Corpus
 from signsvrg.bench.data.images import Batch, Images
 from signsvrg.bench.data.partition import partition
@@ -36,7 +36,16 @@ class ImageData(LightningDataModule):
 
     @override
     def train_dataloader(self) -> DataLoader:
-        return ResumableLoader(self._shard, batch_sampler=self.batches, **self._options(self._shard))
+        return DataLoader(self._shard, batch_sampler=self.batches, **self._options(self._shard))
+
+    @override
+    def state_dict(self) -> dict[str, int]:
+        # Here and not on the loader, whose state Lightning ignores when it resumes at an epoch's end.
+        return {"epoch": self.batches.epoch, "done": self.batches.done}
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self.batches.epoch, self.batches.done = state_dict["epoch"], state_dict["done"]
 
     def full_pass_dataloader(self) -> DataLoader:
         # A full pass drops nothing. With drop_last, it joins a lone last sample to the batch before.

@@ -1,0 +1,87 @@
+"""What variance reduction and data loading cost in real Lightning runs.
+
+Takes train.py's overrides, such as: model=cnn data=imagefolder data.root=...
+SGD and SignSVRG take short turns on the same batches, so that a busy machine slows both alike.
+"""
+
+import statistics
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra import compose, initialize_config_dir
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from signsvrg import SVRGCallback
+from signsvrg.bench import assembly
+from signsvrg.bench.cli import config_folder
+from signsvrg.bench.data.catalog import Corpus, load_corpus
+from signsvrg.bench.data.module import ImageData
+
+BATCHES, TURNS = 24, 10
+
+
+def now() -> float:
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+class Stopwatch(Callback):
+    """Times each batch from the end of the one before, so that loading is included."""
+
+    def __init__(self) -> None:
+        self.ends: list[float] = []
+        self.loading = 0.0
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.ends.append(now())
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.loading += now() - self.ends[-1]
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.ends.append(now())
+
+
+def turn(corpus: Corpus, overrides: list[str]) -> Stopwatch:
+    fixed = ["trainer.max_epochs=1", "trainer.limit_val_batches=0", "trainer.enable_progress_bar=false"]
+    config = compose("config", [*sys.argv[1:], *fixed, "schedule.decay=constant", *overrides])
+    data, stopwatch = ImageData(corpus, config.data, 0, 0, 1), Stopwatch()
+    trainer = assembly.build_trainer(config, Path())
+    reducer = SVRGCallback(dataloader=data.full_pass_dataloader) if config.variance_reduction.enabled else None
+    assembly.add_callbacks(trainer, reducer, stopwatch)
+    trainer.fit(assembly.build_task(config, data), datamodule=data)
+    assert reducer is None or reducer.metrics()["snapshots"] == 1
+    return stopwatch
+
+
+def main() -> None:
+    assembly.quieten_lightning()
+    ratios: dict[str, list[float]] = {}
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        data = compose("config", sys.argv[1:]).data
+        corpus = load_corpus(data)
+        corpus.train = corpus.train.subset(torch.randperm(len(corpus.train))[: BATCHES * data.batch_size])
+        for _ in range(TURNS + 1):
+            sgd, ours = turn(corpus, ["optimizer=sgd"]), turn(corpus, ["optimizer=signsvrg_var2"])
+            sgd_epoch, our_epoch = (each.ends[-1] - each.ends[0] for each in (sgd, ours))
+            sgd_step, our_step = ((each.ends[-1] - each.ends[1]) / (len(each.ends) - 2) for each in (sgd, ours))
+            full_pass = ours.ends[1] - ours.ends[0] - our_step  # it precedes the first step
+            for name, value in {
+                "SGD step, ms": 1e3 * sgd_step,
+                "SignSVRG step / SGD step": our_step / sgd_step,
+                "full pass / SGD epoch": full_pass / sgd_epoch,
+                "loading / SGD epoch": sgd.loading / sgd_epoch,
+                "loading / SignSVRG epoch without its full pass": ours.loading / (our_epoch - full_pass),
+            }.items():
+                ratios.setdefault(name, []).append(value)
+    for name, (_, *values) in ratios.items():
+        low, middle, high = statistics.quantiles(values)
+        print(f"{name}: {middle:.3f} (quartiles {low:.3f} and {high:.3f})")
+
+
+if __name__ == "__main__":
+    main()
