@@ -12,8 +12,10 @@ seed: 0
 exchange: allreduce  # allreduce, mean or vote
 timeout_seconds: 1800  # how long a rank waits for the others
 
-run_dir: null  # null: a folder under runs/ that is named after the configuration
+run_dir: null  # null: a folder in runs_dir that is named after the configuration
+runs_dir: runs
 sweep: ${data.name}-${model.name}  # the W&B group, and with -m the folder under sweeps/
+lr_scale: 1  # multiplies optimizer.lr, so that one grid serves optimizers whose rates differ a hundredfold
 
 # The optimizer's config sets these three.
 optimizer_name: ???
@@ -26,6 +28,7 @@ variance_reduction:
 schedule:
   decay: cosine  # cosine or constant
   warmup_steps: 0
+  final_factor: 0.0  # the share of lr that the cosine ends at
 
 checkpoint_every_n_steps: 1000  # and after every epoch
 measure_every_n_epochs: 1  # loss and gradient norms over the training set; 0: only at the end

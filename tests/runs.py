@@ -1,11 +1,13 @@
 """Benchmark runs from overrides, without the start-up time of a new interpreter."""
 
 import csv
+import sys
 from pathlib import Path
 
 import torch
 from hydra import compose, initialize_config_dir
 
+from signsvrg.bench.cli import main
 from signsvrg.bench.run import run
 
 ROOT = Path(__file__).parents[1]
@@ -19,6 +21,12 @@ def configure(*overrides):
 
 def train(folder, *overrides):
     return run(configure(*overrides), Path(folder))
+
+
+def command(*arguments):
+    """train.py's own entry point. For a process of its own, since Hydra keeps global state."""
+    sys.argv = [str(ROOT / "train.py"), *arguments]
+    main()
 
 
 def weights(folder):

@@ -116,7 +116,7 @@ def test_raising_max_epochs_goes_on():
     assert_same_run("raised", "whole")
     train("cosine", "trainer.max_epochs=1")
     train("cosine", "trainer.max_epochs=2", "trainer.log_every_n_steps=1")
-    assert float(next(row["lr"] for row in rows("cosine") if row["step"] == "12")) == pytest.approx(0.001)
+    assert float(next(row["lr"] for row in rows("cosine") if row["step"] == "12")) == pytest.approx(0.002 * 1.03 / 2)
 
 
 def test_kill_between_the_last_checkpoint_and_the_result():

@@ -3,6 +3,8 @@
 optimizer_name: signsvrg_var1
 variance_reduction:
   enabled: true
+schedule:
+  final_factor: 0.03  # the radius shrinks with lr, so a decay to zero ends in a burst of snapshots
 optimizer:
   _target_: signsvrg.SignSVRG
   _partial_: true

@@ -3,6 +3,8 @@
 optimizer_name: signsvrg_var2
 variance_reduction:
   enabled: true
+schedule:
+  final_factor: 0.03  # the radius shrinks with lr, so a decay to zero ends in a burst of snapshots
 optimizer:
   _target_: signsvrg.SignSVRG
   _partial_: true
@@ -11,7 +13,7 @@ optimizer:
   lipschitz: auto
   violation_target: 0.1
   q: 1
-  period: 40
+  period: 20
   radius: null
   weight_decay: 0.0
   backend: auto

@@ -2,4 +2,4 @@
 defaults: [default, _self_]
 
 accelerator: gpu
-devices: -1
+devices: ${oc.decode:${oc.env:SLURM_NTASKS_PER_NODE,-1}}

@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import TQDMProgressBar
 from omegaconf import DictConfig
 
 from signsvrg.bench.data.module import ImageData
+from signsvrg.bench.schedule import Schedule
 from signsvrg.bench.task import Classifier
 from signsvrg.lightning import SVRGStrategy
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
@@ -59,9 +60,7 @@ def build_task(config: DictConfig, data: ImageData) -> Classifier:
     seed_everything(config.seed, verbose=False)
     network = instantiate(config.model.network, _convert_="all")(data.corpus.shape, data.corpus.classes)
     make_optimizer = instantiate(config.optimizer, _convert_="all")
-    return Classifier(
-        network, make_optimizer, data, config.schedule.decay, config.schedule.warmup_steps, config.full_batch
-    )
+    return Classifier(network, make_optimizer, data, Schedule(**config.schedule), config.full_batch)
 
 
 def try_optimizer(config: DictConfig, task: Classifier, trainer: Trainer) -> None:

@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.identity import folder_name, run_name
 from signsvrg.bench.run_folder import RunFolder
+from signsvrg.validation import require_number
 
 
 def config_folder() -> Path:
@@ -27,15 +28,27 @@ def config_folder() -> Path:
     return next(folder for folder in candidates if (folder / "config.yaml").is_file())
 
 
+def _fold_lr_scale(config: DictConfig) -> None:
+    """Everything downstream sees the learning rate that is used."""
+    try:
+        require_number("lr_scale", config.lr_scale, strict=True)
+        if config.lr_scale != 1:
+            require_number("optimizer.lr", config.optimizer.lr)
+            config.optimizer.lr, config.lr_scale = float(f"{config.optimizer.lr * config.lr_scale:.12g}"), 1
+    except ValueError as error:
+        sys.exit(f"Error: {error}")
+
+
 def train(config: DictConfig) -> None:
     from signsvrg.bench.run import run  # slow to import, and --help does not need it
 
     settings = HydraConfig.get()
+    _fold_lr_scale(config)
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     chosen = None if config.run_dir is None else Path(str(config.run_dir)).expanduser()
     if settings.mode != RunMode.MULTIRUN:
         try:
-            run(config, chosen or Path("runs") / folder_name(plain))
+            run(config, chosen or Path(config.runs_dir) / folder_name(plain))
         except (UsageError, FloatingPointError) as error:
             sys.exit(f"Error: {error}")
         return

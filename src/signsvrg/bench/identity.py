@@ -6,7 +6,17 @@ from typing import Any
 
 # These change where and how a run reports, or how fast it goes, and not what it computes.
 _INCIDENTAL = (
-    *("run_dir", "sweep", "logger", "timeout_seconds", "checkpoint_every_n_steps", "measure_every_n_epochs"),
+    *(
+        "run_dir",
+        "runs_dir",
+        "lr_scale",
+        "exchanges",
+        "sweep",
+        "logger",
+        "timeout_seconds",
+        "checkpoint_every_n_steps",
+        "measure_every_n_epochs",
+    ),
     *("data.download", "data.mirror", "data.workers", "data.memory_limit_gb", "data.epochs", "optimizer.backend"),
     *("trainer.enable_progress_bar", "trainer.enable_model_summary", "trainer.log_every_n_steps"),
     *("trainer.profiler", "trainer.default_root_dir", "trainer.logger"),
@@ -32,6 +42,15 @@ def run_name(config: dict[str, Any]) -> str:
 
 def folder_name(config: dict[str, Any]) -> str:
     """The same for every rank and every launch of a configuration, so that they find each other's files."""
-    digest = hashlib.sha256(json.dumps(essentials(config), sort_keys=True).encode()).hexdigest()
     readable = "".join(c if c.isalnum() or c in "-_." else "_" for c in run_name(config))
-    return f"{readable}-{digest[:8]}"
+    return f"{readable}-{_digest(config)}"
+
+
+def variant_name(config: dict[str, Any]) -> str:
+    """The same for runs that differ only in their seed, and for no others."""
+    unseeded = config | {"seed": None, "data": config["data"] | {"root": None}}
+    return f"{config['optimizer_name']} lr={config['optimizer'].get('lr')} {config['exchange']} {_digest(unseeded)}"
+
+
+def _digest(config: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(essentials(config), sort_keys=True).encode()).hexdigest()[:8]

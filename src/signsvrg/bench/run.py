@@ -49,7 +49,7 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
         if one_process_only and trainer.world_size > 1:
             raise UsageError(
                 "A local sweep cannot use several devices: each process that Lightning starts would run the whole "
-                "sweep again. Use hydra/launcher=slurm, or call train.py in a shell loop with one sweep= name."
+                "sweep again. Use hydra/launcher=slurm, or call train.py in a shell loop with one runs_dir."
             )
         unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
         result = folder.finished_result(plain) if unmoved else None

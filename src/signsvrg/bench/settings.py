@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 
 from signsvrg.bench.data.partition import PARTITIONS
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.task import DECAYS
+from signsvrg.bench.schedule import DECAYS
 from signsvrg.bench.tracking import MODES
 from signsvrg.lightning.strategy import EXCHANGES
 from signsvrg.validation import require_count, require_number
@@ -25,6 +25,7 @@ def check_settings(config: DictConfig) -> None:
     require_number("data.memory_limit_gb", data.memory_limit_gb)
     require_number("timeout_seconds", config.timeout_seconds, strict=True)
     require_count("schedule.warmup_steps", config.schedule.warmup_steps, least=0)
+    require_number("schedule.final_factor", config.schedule.final_factor, below=1)
     require_count("measure_every_n_epochs", config.measure_every_n_epochs, least=0)
     if config.checkpoint_every_n_steps is not None:
         require_count("checkpoint_every_n_steps", config.checkpoint_every_n_steps)

@@ -1,6 +1,5 @@
 """Image classification, as an ordinary LightningModule that knows nothing of snapshots."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +13,9 @@ from typing_extensions import override
 from signsvrg.bench.data.images import Batch
 from signsvrg.bench.data.module import ImageData
 from signsvrg.bench.measure import Scores
+from signsvrg.bench.schedule import Schedule
 from signsvrg.finite import first_non_finite, non_finite_error
 from signsvrg.optim.base import SignOptimizer
-
-DECAYS: dict[str, Callable[[float], float]] = {
-    "cosine": lambda progress: (1 + math.cos(math.pi * progress)) / 2,
-    "constant": lambda progress: 1.0,
-}
 
 
 class Classifier(LightningModule):
@@ -29,15 +24,13 @@ class Classifier(LightningModule):
         network: nn.Module,
         make_optimizer: Callable[..., Optimizer],
         data: ImageData,
-        decay: str,
-        warmup_steps: int,
+        schedule: Schedule,
         full_batch: bool,
     ) -> None:
         super().__init__()
         self.network = network
         self._make_optimizer, self._data, self._full_batch = make_optimizer, data, full_batch
-        self._decay, self._warmup_steps = DECAYS[decay], warmup_steps
-        self._total_steps: float = math.inf
+        self._schedule = schedule
         self._convolutional = any(isinstance(module, nn.Conv2d) for module in network.modules())
         self._validation = Scores()
         self.validated: dict[str, float] = {}
@@ -79,16 +72,11 @@ class Classifier(LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer = self._make_optimizer(self.named_parameters())
         # A lambda, because LambdaLR would put a callable object's attributes in the checkpoint.
-        scheduler = LambdaLR(optimizer, lambda step: self._lr_factor(step))
+        scheduler = LambdaLR(optimizer, lambda step: self._schedule.factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     @override
     def on_train_start(self) -> None:
-        self._total_steps = self.trainer.estimated_stepping_batches
+        self._schedule.total_steps = self.trainer.estimated_stepping_batches
         for group in self.trainer.optimizers[0].param_groups:  # a raised max_epochs stretches the schedule
-            group["lr"] = group["initial_lr"] * self._lr_factor(self.global_step)
-
-    def _lr_factor(self, step: int) -> float:
-        if step < self._warmup_steps:
-            return step / self._warmup_steps
-        return self._decay(min((step - self._warmup_steps) / max(self._total_steps - self._warmup_steps, 1), 1))
+            group["lr"] = group["initial_lr"] * self._schedule.factor(self.global_step)

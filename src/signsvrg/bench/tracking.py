@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 from omegaconf import DictConfig
 
 from signsvrg.bench.history import AXES
+from signsvrg.bench.identity import variant_name
 
 MODES = ("auto", "online", "offline")
 _CONNECT_SECONDS = 20
@@ -52,7 +53,7 @@ def tracked(options: DictConfig, folder: Path, identity: dict[str, Any]) -> Iter
         config = identity["config"]
         return wandb.init(
             mode=mode,
-            resume="allow" if mode == "online" else None,
+            resume="allow",
             reinit="create_new",
             project=options.project,
             entity=options.entity,
@@ -61,7 +62,7 @@ def tracked(options: DictConfig, folder: Path, identity: dict[str, Any]) -> Iter
             group=config["sweep"],
             job_type=config["optimizer_name"],
             dir=str(folder),
-            config=config,
+            config=config | {"variant": variant_name(config)},
             settings=wandb.Settings(init_timeout=_CONNECT_SECONDS, console="off"),
         )
 

@@ -1,0 +1,32 @@
+"""What the report and the W&B workspace share: axes, metrics, and one colour for each optimizer."""
+
+import zlib
+
+AXES = {
+    "epoch": "epochs",
+    "gradient_evaluations": "gradient evaluations",
+    "bits_sent": "bits sent",
+    "seconds": "seconds",
+}
+COMPARED = {"train_loss": "Train loss", "val_accuracy": "Validation accuracy", "grad_norm_l1": "Gradient norm (ℓ1)"}
+INTERNALS = {"snapshots": "Snapshots", "violation_rate": "Violation rate"}
+LOGARITHMIC = ("train_loss", "grad_norm_l1")
+
+COLOURS = {
+    "signsvrg_var2": "#d62728",
+    "signsvrg_var1": "#ff7f0e",
+    "signsgd_plus": "#e377c2",
+    "signsgd": "#1f77b4",
+    "signum": "#17becf",
+    "signgd": "#393b79",
+    "ef_signsgd": "#2ca02c",
+    "svrg": "#8c564b",
+    "sgd": "#7f7f7f",
+    "adamw": "#000000",
+    "lion": "#bcbd22",
+}
+_SPARE = ("#9467bd", "#006d5b", "#ad494a", "#6b6ecf", "#bd9e39", "#7b4173")
+
+
+def colour(optimizer: str) -> str:
+    return COLOURS.get(optimizer) or _SPARE[zlib.crc32(optimizer.encode()) % len(_SPARE)]

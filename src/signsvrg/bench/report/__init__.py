@@ -1,0 +1,1 @@
+"""`signsvrg-report`: a comparison of the runs of a sweep, with no account."""

@@ -1,0 +1,158 @@
+"""Pools runs over seeds and nothing else, and chooses each method's learning rate on validation data."""
+
+import json
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from signsvrg.bench import palette
+from signsvrg.bench.report.records import RunRecord
+
+_LR = "optimizer.lr"
+_OF_THE_METHOD = ("optimizer", "exchange", "variance_reduction", "full_batch", "schedule", "trainer.max_epochs")
+# The fingerprint and the rank count say the same as these, wherever the run took place.
+_IGNORED = ("seed", _LR, "data.root", "trainer.devices", "trainer.num_nodes")
+
+Settings = dict[str, Any]
+
+
+@dataclass
+class Curve:
+    axes: dict[str, np.ndarray]
+    mean: np.ndarray
+    spread: np.ndarray  # the standard deviation over seeds
+
+    def band(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
+        """Mean ± spread, kept above zero for a logarithmic axis."""
+        low = self.mean - self.spread
+        return np.maximum(low, self.mean / 10) if metric in palette.LOGARITHMIC else low, self.mean + self.spread
+
+
+@dataclass
+class Entry:
+    """One method at its chosen learning rate."""
+
+    label: str
+    optimizer: str
+    lr: float
+    runs: list[RunRecord]  # those that finished
+    seeds: int  # those that were started
+    notes: list[str]
+    line: int = 0  # tells apart the entries that share a colour
+
+    def figure(self, name: str) -> tuple[float | None, float | None]:
+        """Mean and standard deviation over the seeds."""
+        values: list[Any] = [run.result.get(name) for run in self.runs]
+        if not values or None in values:
+            return None, None
+        return statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None
+
+    @cached_property
+    def curves(self) -> dict[str, Curve]:
+        histories = [history for run in self.runs if (history := run.history())]
+        curves = {}
+        for metric in (*palette.COMPARED, *palette.INTERNALS) if histories else ():
+            steps = sorted(set.intersection(*(set(history.get(metric, ())) for history in histories)))
+            tables = {
+                name: np.array([[history.get(name, {}).get(step, np.nan) for step in steps] for history in histories])
+                for name in (metric, *palette.AXES)
+            }
+            values = tables[metric]
+            if steps and (metric in palette.COMPARED or values.any()):
+                axes = {axis: tables[axis].mean(axis=0) for axis in palette.AXES}
+                curves[metric] = Curve(axes, values.mean(axis=0), values.std(axis=0, ddof=min(len(values) - 1, 1)))
+        return curves
+
+
+@dataclass
+class Comparison:
+    """The methods that met the same data, model and ranks."""
+
+    title: str
+    entries: list[Entry] = field(default_factory=list)
+
+    @property
+    def metrics(self) -> dict[str, str]:
+        titles = palette.COMPARED | palette.INTERNALS
+        return {name: title for name, title in titles.items() if any(name in entry.curves for entry in self.entries)}
+
+    @property
+    def axes(self) -> dict[str, str]:
+        """Bits are no axis for one process, which sends none."""
+        sends = any(entry.figure("bits_sent")[0] for entry in self.entries)
+        return {axis: label for axis, label in palette.AXES.items() if sends or axis != "bits_sent"}
+
+
+def compare(records: Sequence[RunRecord]) -> list[Comparison]:
+    started = [record for record in records if record.settings.get("data_fingerprint")]
+    tasks = _group(started, lambda key: key not in _IGNORED and not key.startswith(_OF_THE_METHOD))
+    comparisons = []
+    for task, runs in tasks:
+        named = ("data.name", "model.name")
+        peers = [other for other, _ in tasks if all(other[key] == task[key] for key in named)]
+        title = f"{task['data.name']}, {task['model.name']}"
+        if task["ranks"] > 1:
+            title += f", {task['ranks']} ranks with {task['data.partition']} shards"
+        comparison = Comparison(title + _differences(task, peers))
+        methods = _group(runs, lambda key: key not in _IGNORED and key.startswith(_OF_THE_METHOD))
+        for method, method_runs in methods:
+            name = method["optimizer_name"]
+            siblings = [other for other, _ in methods if other["optimizer_name"] == name]
+            exchange = f", {method['exchange']}" if task["ranks"] > 1 or method["exchange"] != "allreduce" else ""
+            label = name + exchange + _differences(method, siblings, but="exchange")
+            for entry in _choose_lr(label, name, method_runs):
+                entry.line = sum(other.optimizer == name for other in comparison.entries)
+                comparison.entries.append(entry)
+        comparison.entries.sort(key=lambda entry: -(entry.figure("val_accuracy")[0] or 0))
+        comparisons.append(comparison)
+    return comparisons
+
+
+def _group(records: Iterable[RunRecord], matters: Callable[[str], bool]) -> list[tuple[Settings, list[RunRecord]]]:
+    groups = defaultdict(list)
+    for record in records:
+        groups[json.dumps({key: v for key, v in record.settings.items() if matters(key)}, sort_keys=True)].append(
+            record
+        )
+    return [(json.loads(key), members) for key, members in sorted(groups.items())]
+
+
+def _differences(own: Settings, peers: list[Settings], but: str = "") -> str:
+    keys = sorted({key for peer in peers for key in peer.keys() | own.keys() if peer.get(key) != own.get(key)} - {but})
+    return f" ({', '.join(f'{key}={own.get(key)}' for key in keys)})" if keys else ""
+
+
+def _choose_lr(label: str, optimizer: str, runs: list[RunRecord]) -> list[Entry]:
+    candidates, diverging = [], set()
+    for settings, members in _group(runs, _LR.__eq__):
+        finished: dict[int, RunRecord] = {}
+        for run in members:
+            if run.status == "finished" and (first := finished.setdefault(run.settings["seed"], run)) is not run:
+                run.status, run.detail = "duplicate", f"The same settings and seed as {first.name}."
+        seeds = len({run.settings["seed"] for run in members})
+        candidates.append(Entry(label, optimizer, settings.get(_LR, 0), [*finished.values()], seeds, []))
+        if any(run.status == "diverged" for run in members):
+            diverging.add(candidates[-1].lr)
+            candidates[-1].notes.append("a seed diverged")
+
+    scored = [entry for entry in candidates if entry.figure("val_accuracy")[0] is not None]
+    if not scored:  # test data must not choose, so every learning rate stands
+        for entry in candidates:
+            entry.label += f", lr {entry.lr}" if len(candidates) > 1 else ""
+            entry.notes.append("no validation data" if entry.runs else "no run finished")
+        return candidates
+    # The surviving seeds of a learning rate that diverges would flatter it.
+    best = max(scored, key=lambda entry: (entry.lr not in diverging, entry.figure("val_accuracy")[0]))
+    grid = sorted(entry.lr for entry in candidates)
+    if len(grid) == 1:
+        best.notes.append("one lr tried")
+    else:
+        best.notes.append(
+            f"best of {len(grid)} lrs" + (", at the grid's edge" if best.lr in (grid[0], grid[-1]) else "")
+        )
+    return [best]

@@ -1,0 +1,40 @@
+"""Static figures for a paper: a row for each metric and a column for each cost."""
+
+from pathlib import Path
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from signsvrg.bench import palette
+from signsvrg.bench.report.comparison import Comparison
+
+_DASHES = ("-", "--", ":", "-.")
+
+
+@mpl.rc_context({"font.size": 9, "pdf.fonttype": 42})
+def save_figure(comparison: Comparison, stem: Path) -> None:
+    metrics = {name: title for name, title in comparison.metrics.items() if name in palette.COMPARED}
+    if not metrics:
+        return
+    axes = comparison.axes
+    figure = Figure(figsize=(3 * len(axes), 2.3 * len(metrics) + 1), layout="constrained")
+    grid = figure.subplots(len(metrics), len(axes), sharex="col", sharey="row", squeeze=False)
+    lines = {}
+    for row, (metric, title) in zip(grid, metrics.items(), strict=True):
+        row[0].set(ylabel=title, yscale="log" if metric in palette.LOGARITHMIC else "linear")
+        for plot, axis in zip(row, axes, strict=True):
+            for entry in comparison.entries:
+                if curve := entry.curves.get(metric):
+                    colour, dash = palette.colour(entry.optimizer), _DASHES[entry.line % len(_DASHES)]
+                    marker = "." if len(curve.mean) < 15 else ""
+                    (lines[entry.label],) = plot.plot(curve.axes[axis], curve.mean, marker + dash, color=colour)
+                    plot.fill_between(curve.axes[axis], *curve.band(metric), color=colour, alpha=0.15, linewidth=0)
+    for plot, label in zip(grid[-1], axes.values(), strict=True):
+        plot.set_xlabel(label)
+    labels = [label.replace("$", r"\$") for label in lines]
+    figure.legend(lines.values(), labels, loc="outside lower center", ncols=len(axes), frameon=False)
+    figure.suptitle(comparison.title, parse_math=False, wrap=True)
+    stem.parent.mkdir(exist_ok=True)
+    figure.savefig(f"{stem}.png", dpi=150)
+    figure.set_layout_engine("none")  # laid out already
+    figure.savefig(f"{stem}.pdf")

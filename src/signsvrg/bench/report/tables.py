@@ -1,0 +1,98 @@
+"""The leaderboard and the list of problem runs, as cells, Markdown and CSV."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+
+from signsvrg.bench.report.comparison import Comparison, Entry
+from signsvrg.bench.report.records import RunRecord
+
+Table = list[list[str]]  # the first row is the header
+
+# A key of result.json, its heading, its format, and whether its spread is shown.
+_FIGURES = (
+    ("val_accuracy", "validation", ".2%", True),
+    ("test_accuracy", "test", ".2%", True),
+    ("train_loss", "train loss", ".3g", True),
+    ("grad_norm_l1", "gradient ℓ1", ".3g", True),
+    ("epochs", "epochs", ".4g", False),
+    ("gradient_evaluations", "gradient evaluations", ".3g", False),
+    ("bits_sent", "bits sent", ".3g", False),
+    ("seconds", "seconds", ".1f", False),
+)
+PROBLEMS = "Runs that need a look"
+METHOD = (
+    "Mean ± standard deviation over seeds. Each method has the learning rate with the best mean validation "
+    "accuracy, and the rows are ranked by that accuracy."
+)
+
+
+def _cell(entry: Entry, key: str, style: str, with_spread: bool) -> str:
+    mean, spread = entry.figure(key)
+    if mean is None:
+        return "–"
+    return f"{mean:{style}} ± {spread:{style}}" if with_spread and spread is not None else f"{mean:{style}}"
+
+
+def leaderboard(comparison: Comparison) -> Table:
+    table = [["method", "lr", "seeds", *(heading for _, heading, *_ in _FIGURES), "notes"]]
+    for entry in comparison.entries:
+        figures = (_cell(entry, key, style, with_spread) for key, _, style, with_spread in _FIGURES)
+        table.append(
+            [entry.label, str(entry.lr), f"{len(entry.runs)} of {entry.seeds}", *figures, "; ".join(entry.notes)]
+        )
+    return table
+
+
+def problems(records: Sequence[RunRecord]) -> Table:
+    return [["run", "status", "detail"], *([run.name, run.status, run.detail] for run in records if run.detail)]
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"([\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
+
+
+def markdown(sections: Sequence[tuple[str, Table]]) -> str:
+    lines = [METHOD]
+    for title, (header, *rows) in sections:
+        lines += ["", f"## {_escaped(title)}", ""]
+        lines += ["| " + " | ".join(map(_escaped, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
+    return "\n".join(lines) + "\n"
+
+
+def _as_csv(rows: Sequence[Sequence[object]]) -> str:
+    def inert(cell: object) -> object:  # a spreadsheet would run such text as a formula
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows([inert(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def leaderboard_csv(comparisons: Sequence[Comparison]) -> str:
+    keys = [key for key, *_ in _FIGURES]
+    header = ["comparison", "method", "lr", "finished_seeds", "seeds"]
+    rows: list[list[object]] = [[*header, *(key + end for key in keys for end in ("", "_std")), "notes"]]
+    for comparison in comparisons:
+        for entry in comparison.entries:
+            figures = (value for key in keys for value in entry.figure(key))
+            rows.append(
+                [
+                    comparison.title,
+                    entry.label,
+                    entry.lr,
+                    len(entry.runs),
+                    entry.seeds,
+                    *figures,
+                    "; ".join(entry.notes),
+                ]
+            )
+    return _as_csv(rows)
+
+
+def runs_csv(records: Sequence[RunRecord]) -> str:
+    settings = ("data.name", "model.name", "optimizer_name", "exchange", "optimizer.lr", "seed")
+    keys = [key for key, *_ in _FIGURES]
+    rows = [[r.name, r.status, *map(r.settings.get, settings), *map(r.result.get, keys), r.detail] for r in records]
+    return _as_csv([["run", "status", *settings, *keys, "detail"], *rows])

@@ -1,0 +1,109 @@
+import csv
+import json
+import re
+from pathlib import Path
+
+import pytest
+from omegaconf import OmegaConf
+from runs import configure
+
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.report.cli import write_report
+from signsvrg.bench.report.comparison import compare
+from signsvrg.bench.report.records import find_runs
+from signsvrg.bench.run_folder import RunFolder
+
+HOSTILE = '=HYPERLINK("x")<img src=x onerror=alert(1)>|$^$'
+
+
+@pytest.fixture
+def write_run():
+    base = OmegaConf.to_container(configure("optimizer=sgd"), resolve=True)
+
+    def write(name, *, lr=0.1, seed=0, val=0.9, test=0.5, status="finished", fingerprint="f", **changes):
+        folder = RunFolder(Path("sweep") / name)
+        config = base | {"seed": seed, "optimizer": base["optimizer"] | {"lr": lr}} | changes
+        folder.write("run", {"data_fingerprint": fingerprint, "ranks": 1, "config": config})
+        folder.history.write_text(
+            f"step,epoch,seconds,train_loss\n5,0.5,1,\n10,1,{2 + seed},{4 + 2 * seed}\n20,2,6,1\n"
+        )
+        if status == "finished":
+            folder.write("result", {"max_epochs": 30, "val_accuracy": val, "test_accuracy": test})
+        elif status != "unfinished":
+            folder.write("failure", {"status": status, "error": "it went wrong"})
+        return folder
+
+    return write
+
+
+def entries():
+    return [comparison.entries for comparison in compare(find_runs(Path("sweep")))]
+
+
+def table(name):
+    with Path("sweep", name).open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_learning_rate_is_chosen_on_validation_and_seeds_are_pooled(write_run):
+    for seed in (0, 1):
+        write_run(f"low{seed}", lr=0.01, seed=seed, val=0.7, test=0.99)
+        write_run(f"mid{seed}", lr=0.1, seed=seed, val=0.8 + seed / 10, test=0.4 + seed / 5)
+        write_run(f"high{seed}", lr=1, seed=seed, val=1.0, status="diverged" if seed else "finished")
+    write_run("mid_again", lr=0.1, seed=1, test=1.0)
+    ((entry,),) = entries()
+    assert (entry.lr, entry.notes) == (0.1, ["best of 3 lrs"])
+    assert entry.figure("test_accuracy") == pytest.approx((0.5, 0.02**0.5))
+    curve = entry.curves["train_loss"]
+    assert (curve.mean.tolist(), curve.axes["seconds"].tolist()) == ([5, 1], [2.5, 6])
+    assert curve.spread.tolist() == pytest.approx([2**0.5, 0])
+
+
+def test_the_grids_edge_is_flagged_and_test_data_never_chooses(write_run):
+    write_run("a", lr=0.1, val=0.5)
+    write_run("b", lr=1, val=0.6)
+    assert "edge" in entries()[0][0].notes[0]
+    write_run("a", lr=0.1, val=None)
+    write_run("b", lr=1, val=None)
+    assert [entry.notes for entry in entries()[0]] == [["no validation data"]] * 2
+
+
+def test_only_seeds_are_pooled(write_run):
+    write_run("base")
+    write_run("other data", fingerprint="g")
+    write_run("other model", model={"name": "cnn"})
+    write_run("other schedule", schedule={"decay": "constant", "warmup_steps": 0})
+    assert sorted(map(len, entries())) == [1, 1, 2]
+    assert all(len(entry.runs) == 1 for group in entries() for entry in group)
+    assert len({comparison.title for comparison in compare(find_runs(Path("sweep")))}) == 3
+
+
+def test_every_run_is_listed_and_names_stay_text(write_run):
+    write_run("good", optimizer_name=HOSTILE)
+    for status in ("failed", "diverged", "unfinished"):
+        write_run(status + HOSTILE, status=status, seed=1)
+    write_run(HOSTILE, status="failed", fingerprint=None)
+    (write_run("torn").path / "result.json").write_text("{")
+    write_run("no history", seed=2).history.write_text("step,train_loss\nfive,1\n")
+    write_report(Path("sweep"))
+
+    runs = {row["run"]: row["status"] for row in table("runs.csv")}
+    assert runs == {
+        **{status + HOSTILE: status for status in ("failed", "diverged", "unfinished")},
+        **{"good": "finished", "no history": "finished", "torn": "unreadable", f"'{HOSTILE}": "failed"},
+    }
+    assert f"'{HOSTILE}" in [row["method"] for row in table("leaderboard.csv")]
+    page = Path("sweep/report.html").read_text()
+    head, body = page.split("</script></head>")
+    assert "<img" not in body
+    assert not re.search(r"<(script|link)[^>]*(src|href)=", head[:2000] + body)
+    assert all(word in body for word in ("diverged", "unfinished", "unreadable", "cannot read metrics.csv"))
+    traces = json.JSONDecoder().raw_decode(body[body.index('[{"', body.index("Plotly.newPlot")) :])[0]
+    assert "&lt;img" in traces[0]["name"]
+    assert r"\<img src=x onerror=alert(1)\>\|" in Path("sweep/leaderboard.md").read_text()
+    assert {path.suffix for path in Path("sweep/figures").iterdir()} == {".png", ".pdf"}
+
+
+def test_a_folder_without_runs_is_an_error():
+    with pytest.raises(UsageError, match="no runs"):
+        write_report(Path())
