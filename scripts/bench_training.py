@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from hydra import compose, initialize_config_dir
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.profilers import Profiler
 
 from signsvrg import SVRGCallback
 from signsvrg.bench import assembly
@@ -34,23 +35,33 @@ class Stopwatch(Callback):
 
     def __init__(self) -> None:
         self.ends: list[float] = []
-        self.loading = 0.0
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.ends.append(now())
-
-    def on_train_batch_start(self, *_: Any) -> None:
-        self.loading += now() - self.ends[-1]
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.ends.append(now())
 
 
-def turn(corpus: Corpus, overrides: list[str]) -> Stopwatch:
+class LoadingTime(Profiler):
+    """Fetching a batch, moving it to the device, augmenting and normalizing it."""
+
+    ACTIONS = ("train_dataloader_next", "batch_to_device")
+    seconds = 0.0
+
+    def start(self, action_name: str) -> None:
+        self.seconds -= now() if action_name.endswith(self.ACTIONS) else 0
+
+    def stop(self, action_name: str) -> None:
+        self.seconds += now() if action_name.endswith(self.ACTIONS) else 0
+
+
+def turn(corpus: Corpus, overrides: list[str], profiler: Profiler | None = None) -> Stopwatch:
     fixed = ["trainer.max_epochs=1", "trainer.limit_val_batches=0", "trainer.enable_progress_bar=false"]
     config = compose("config", [*sys.argv[1:], *fixed, "schedule.decay=constant", *overrides])
     data, stopwatch = ImageData(corpus, config.data, 0, 0, 1), Stopwatch()
     trainer = assembly.build_trainer(config, Path())
+    trainer.profiler = profiler or trainer.profiler
     reducer = SVRGCallback(dataloader=data.full_pass_dataloader) if config.variance_reduction.enabled else None
     assembly.add_callbacks(trainer, reducer, stopwatch)
     trainer.fit(assembly.build_task(config, data), datamodule=data)
@@ -67,15 +78,15 @@ def main() -> None:
         corpus.train = corpus.train.subset(torch.randperm(len(corpus.train))[: BATCHES * data.batch_size])
         for _ in range(TURNS + 1):
             sgd, ours = turn(corpus, ["optimizer=sgd"]), turn(corpus, ["optimizer=signsvrg_var2"])
-            sgd_epoch, our_epoch = (each.ends[-1] - each.ends[0] for each in (sgd, ours))
+            profiled = turn(corpus, ["optimizer=sgd"], loading := LoadingTime())
+            sgd_epoch = sgd.ends[-1] - sgd.ends[0]
             sgd_step, our_step = ((each.ends[-1] - each.ends[1]) / (len(each.ends) - 2) for each in (sgd, ours))
             full_pass = ours.ends[1] - ours.ends[0] - our_step  # it precedes the first step
             for name, value in {
                 "SGD step, ms": 1e3 * sgd_step,
                 "SignSVRG step / SGD step": our_step / sgd_step,
                 "full pass / SGD epoch": full_pass / sgd_epoch,
-                "loading / SGD epoch": sgd.loading / sgd_epoch,
-                "loading / SignSVRG epoch without its full pass": ours.loading / (our_epoch - full_pass),
+                "loading / SGD epoch": loading.seconds / (profiled.ends[-1] - profiled.ends[0]),
             }.items():
                 ratios.setdefault(name, []).append(value)
     for name, (_, *values) in ratios.items():

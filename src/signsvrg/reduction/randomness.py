@@ -35,10 +35,15 @@ def replayed(devices: Iterable[torch.device] = (), generators: Iterable[Any] = (
 
 
 def reseed(seed: int, devices: Iterable[torch.device] = ()) -> None:
-    """Seeds just what `replayed` restores; `torch.manual_seed` would reach every other GPU as well."""
-    torch.default_generator.manual_seed(seed)
+    """Seeds just what `replayed` restores."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
+    reseed_torch(seed, devices)
+
+
+def reseed_torch(seed: int, devices: Iterable[torch.device]) -> None:
+    """`torch.manual_seed` would reach every other GPU as well."""
+    torch.default_generator.manual_seed(seed)
     for device in devices:
         state = torch.Generator(device).manual_seed(seed).get_state()
         torch.get_device_module(device).set_rng_state(state, device)

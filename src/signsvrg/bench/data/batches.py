@@ -1,5 +1,6 @@
 """The order of training batches, as a function of the seed and the epoch, so that a run resumes anywhere."""
 
+import hashlib
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
@@ -31,4 +32,5 @@ class EpochBatches:
         self.epoch, self.done = self.epoch + 1, 0
 
     def seed_of_next_batch(self) -> int:
-        return int(np.random.SeedSequence([*self._stream, self.epoch, self.done, 1]).generate_state(1)[0])
+        position = repr((*self._stream, self.epoch, self.done)).encode()
+        return int.from_bytes(hashlib.blake2b(position, digest_size=7).digest())

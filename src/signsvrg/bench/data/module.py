@@ -15,7 +15,7 @@ from signsvrg.bench.data.images import Batch, Images
 from signsvrg.bench.data.partition import partition
 from signsvrg.bench.errors import UsageError
 from signsvrg.reduction.isolation import in_extra_pass
-from signsvrg.reduction.randomness import reseed
+from signsvrg.reduction.randomness import reseed_torch
 
 
 class ImageData(LightningDataModule):
@@ -32,7 +32,7 @@ class ImageData(LightningDataModule):
         self.batches = EpochBatches(len(corpus.train), config.batch_size, rank, ranks, seed)
         shards = partition(corpus.train.labels, ranks, config.partition, config.dirichlet_alpha, seed)
         self._shard = corpus.train.subset(shards[rank])
-        self._scale, self._shift = (values[:, None, None] for values in (1 / corpus.std, -corpus.mean / corpus.std))
+        self._scale = self._shift = torch.empty(0, device="meta")
 
     @override
     def train_dataloader(self) -> DataLoader:
@@ -74,14 +74,16 @@ class ImageData(LightningDataModule):
         pixels, labels = batch
         if self.trainer.training:
             if not in_extra_pass():  # a resumed run then draws what an undisturbed one does
-                reseed(self.batches.seed_of_next_batch(), [] if pixels.is_cpu else [pixels.device])
+                reseed_torch(self.batches.seed_of_next_batch(), [] if pixels.is_cpu else [pixels.device])
             if self._augment:
                 pixels = crop_and_flip(pixels)
         return self.normalize(pixels, self.trainer.lightning_module.dtype), labels
 
     def normalize(self, pixels: Tensor, dtype: Any) -> Tensor:
-        inputs = pixels.to(dtype)
-        return inputs.mul_(self._scale.to(inputs)).add_(self._shift.to(inputs))
+        if self._scale.dtype != dtype or self._scale.device != pixels.device:
+            exact = (1 / self.corpus.std, -self.corpus.mean / self.corpus.std)
+            self._scale, self._shift = (values[:, None, None].to(pixels.device, dtype) for values in exact)
+        return pixels.to(dtype).mul_(self._scale).add_(self._shift)
 
 
 def crop_and_flip(pixels: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""`signsvrg-theory`: the claims of the paper, checked on the shipped optimizers."""

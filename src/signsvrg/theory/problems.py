@@ -1,0 +1,141 @@
+"""Finite sums f_i(x) = φ(a_i·x − b_i) + ridge/2·‖x‖², in float64. Minimizers come from closed forms or SciPy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from signsvrg.norms import conjugate
+
+
+@dataclass(frozen=True)
+class FiniteSum:
+    features: Tensor  # the a_i, as rows
+    targets: Tensor
+    phi: Callable[[Tensor], Tensor]
+    slope: float  # the largest |φ′|
+    curvature: float  # the largest |φ″|
+    minimizer: Tensor
+    ridge: float = 0.0
+
+    @property
+    def dimension(self) -> int:
+        return self.features.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def loss(self, x: Tensor, indices: Tensor | slice = slice(None)) -> Tensor:
+        """The mean of the f_i for these indices; by default f. `x` may hold several points as rows."""
+        loss = self.phi(x @ self.features[indices].T - self.targets[indices]).mean(dim=-1)
+        return loss + self.ridge / 2 * x.square().sum(dim=-1) if self.ridge else loss
+
+    def gradient(self, x: Tensor) -> Tensor:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return torch.autograd.grad(self.loss(x).sum(), x)[0]
+
+    def gap(self, x: Tensor) -> Tensor:
+        """f(x) − f*."""
+        return self.loss(x) - self.loss(self.minimizer)
+
+    def lipschitz(self, q: float) -> float:
+        """L_q, which holds for every f_i. As a map from ℓq to ℓp, a·aᵀ has norm ‖a‖_p²."""
+        largest = float(torch.linalg.vector_norm(self.features, conjugate(q), dim=1).max())
+        return self.curvature * largest**2 + self.ridge * self.dimension ** max(1 - 2 / q, 0)
+
+    def gradient_bound(self) -> float:
+        """G∞, which bounds every coordinate of every ∇f_i."""
+        return math.inf if self.ridge else self.slope * float(self.features.abs().max())
+
+
+def _regression_data(samples: int, dimension: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Features in [−1, 1], true weights of length 1, and skewed noise, whose median is not its mean."""
+    random = np.random.default_rng(seed)
+    weights = random.normal(size=dimension)
+    arrays = (
+        random.uniform(-1, 1, (samples, dimension)),
+        weights / np.linalg.norm(weights),
+        random.exponential(size=samples),
+    )
+    features, truth, noise = map(torch.from_numpy, arrays)
+    return features, truth, noise / 4
+
+
+def absolute_regression(samples: int = 40, dimension: int = 5, seed: int = 0) -> FiniteSum:
+    """Convex and Lipschitz, but not smooth. Solved as a linear program."""
+    from scipy.optimize import linprog
+
+    features, truth, noise = _regression_data(samples, dimension, seed)
+    targets, identity = features @ truth + noise, np.eye(samples)
+    solution = linprog(
+        np.r_[np.zeros(dimension), np.ones(2 * samples)],
+        A_eq=np.c_[features.numpy(), identity, -identity],
+        b_eq=targets.numpy(),
+        bounds=[(None, None)] * dimension + [(0, None)] * 2 * samples,
+    )
+    return FiniteSum(features, targets, torch.abs, 1.0, math.inf, torch.tensor(solution.x[:dimension]))
+
+
+def _half_square(residual: Tensor) -> Tensor:
+    return residual.square() / 2
+
+
+def least_squares(samples: int = 40, dimension: int = 5, seed: int = 0) -> FiniteSum:
+    features, truth, noise = _regression_data(samples, dimension, seed)
+    targets = features @ truth + noise
+    return FiniteSum(features, targets, _half_square, math.inf, 1.0, torch.linalg.lstsq(features, targets).solution)
+
+
+def logistic_digits(ridge: float = 0.05) -> FiniteSum:
+    """Threes against eights in scikit-learn's digits, pooled to 4 × 4 and centred. Solved by scikit-learn."""
+    from sklearn.datasets import load_digits
+    from sklearn.linear_model import LogisticRegression
+
+    pixels, digits = load_digits(return_X_y=True)
+    chosen = np.isin(digits, (3, 8))
+    pooled = pixels[chosen].reshape(-1, 4, 2, 4, 2).mean(axis=(2, 4)).reshape(-1, 16) / 16
+    pooled, signs = pooled - pooled.mean(axis=0), np.where(digits[chosen] == 3, 1.0, -1.0)
+    solver = LogisticRegression(C=1 / (ridge * len(signs)), fit_intercept=False, solver="newton-cg", tol=1e-12)
+    minimizer = torch.tensor(solver.fit(pooled, signs).coef_[0])
+    features = torch.tensor(-signs[:, None] * pooled)
+    return FiniteSum(
+        features, torch.zeros_like(features[:, 0]), torch.nn.functional.softplus, 1.0, 0.25, minimizer, ridge
+    )
+
+
+def _geman_mcclure(residual: Tensor) -> Tensor:
+    return residual.square() / (2 + 2 * residual.square())
+
+
+def robust_regression(samples: int = 40, dimension: int = 5, seed: int = 0) -> FiniteSum:
+    """Smooth and non-convex, with the Geman–McClure loss r² / (2 + 2r²).
+
+    Each a_i comes twice, with targets 0.3 above and below the truth. φ(r − 0.3) + φ(r + 0.3) is least
+    at r = 0, so the truth is the global minimizer although no f_i is least there.
+    """
+    features, truth, _ = _regression_data(samples // 2, dimension, seed)
+    targets = torch.cat([features @ truth - 0.3, features @ truth + 0.3])
+    return FiniteSum(features.repeat(2, 1), targets, _geman_mcclure, 3 * math.sqrt(3) / 16, 1.0, truth)
+
+
+def _log_cosh(residual: Tensor) -> Tensor:
+    return torch.logaddexp(residual, -residual) - math.log(2)
+
+
+def signsgd_counterexample() -> FiniteSum:
+    """Three times log cosh(x − 2) and once log cosh(6x + 12): convex, smooth and Lipschitz.
+
+    On (−1.9, 2), f′ > 0 while three of the four f_i′ are negative. So SignSGD's expected step is +γ/2,
+    uphill, until it reaches 2.
+    """
+    from scipy.optimize import brentq
+
+    root = brentq(lambda x: 3 * math.tanh(x - 2) + 6 * math.tanh(6 * x + 12), -2, 2, xtol=1e-14)
+    features, targets, minimizer = (
+        torch.tensor(v, dtype=torch.float64) for v in ([1, 1, 1, 6], [2, 2, 2, -12], [root])
+    )
+    return FiniteSum(features[:, None], targets, _log_cosh, 1.0, 1.0, minimizer)
