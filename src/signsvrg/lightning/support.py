@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from typing import Any
 
 import torch.distributed as dist
 from lightning.pytorch import LightningModule, Trainer
@@ -57,7 +58,7 @@ def require_equal_epochs(trainer: Trainer) -> None:
     batches = trainer.num_training_batches
     if trainer.world_size == 1 or batches == math.inf:
         return
-    counts = [0] * trainer.world_size
+    counts: list[Any] = [0] * trainer.world_size
     dist.all_gather_object(counts, batches)
     ends_sooner = 0 <= trainer.max_steps * trainer.accumulate_grad_batches <= min(counts)
     if min(counts) != max(counts) and not ends_sooner:
