@@ -24,6 +24,7 @@ variance_reduction:
   enabled: false
   every_n_steps: null
   coefficient: null
+  reference_batches: null
 
 schedule:
   decay: cosine  # cosine or constant

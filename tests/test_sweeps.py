@@ -36,7 +36,8 @@ def test_three_optimizers_by_two_seeds(monkeypatch, capfd):
         for plot in plots if run.config["optimizer_name"] == "signsvrg_var2" else plots[:12]:
             assert any({plot.x, *plot.y} <= row.keys() for row in run.rows), (run.name, plot.title)
     request = workspace._to_model().model_dump_json(by_alias=True)  # what `save` would send
-    assert all(word in request for word in ("variant", "sweep", "trial", "stddev", "bits_sent"))
+    assert all(word in request for word in ("variant.value", "stddev", "bits_sent"))
+    assert '{"section":"run","name":"group"},"op":"=","value":"trial"' in request
 
     assert write_report(SWEEP) == "6 runs: 6 finished."
     assert (SWEEP / "leaderboard.md").read_text().count("2 of 2") == 3

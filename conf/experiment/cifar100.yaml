@@ -11,6 +11,6 @@ data:
 hydra:
   sweeper:
     params:
-      optimizer: signsvrg_var1,signsvrg_var2,signsgd_plus,signsgd,signum,ef_signsgd,svrg,sgd,adamw,lion
+      optimizer: signsvrg_adaptive,signsvrg_var1,signsvrg_var2,signsgd_plus,signsgd,signum,ef_signsgd,svrg,sgd,adamw,lion
       lr_scale: 0.1,0.3,1,3,10
       seed: 0,1,2

@@ -21,6 +21,6 @@ exchanges:
 hydra:
   sweeper:
     params:
-      optimizer: signsvrg_var2,signsgd_plus,signsgd,signum,ef_signsgd,sgd
+      optimizer: signsvrg_adaptive,signsvrg_var2,signsgd_plus,signsgd,signum,ef_signsgd,sgd
       lr_scale: 0.1,0.3,1,3,10
       seed: 0,1,2

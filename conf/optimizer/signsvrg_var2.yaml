@@ -11,7 +11,7 @@ optimizer:
   lr: 2.0e-3
   variant: 2
   lipschitz: auto
-  violation_target: 0.1
+  violation_target: 0.3
   q: 1
   period: 20
   radius: null

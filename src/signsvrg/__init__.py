@@ -7,6 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from signsvrg.optim.adaptive import AdaptiveSignSVRG
 from signsvrg.optim.error_feedback import EFSignSGD
 from signsvrg.optim.sign_sgd import SignSGD, SignSGDPlus
 from signsvrg.optim.sign_svrg import SignSVRG
@@ -19,6 +20,7 @@ if TYPE_CHECKING or "lightning.pytorch" in sys.modules:
     from signsvrg.lightning import SVRGCallback, SVRGStrategy
 
 __all__ = [
+    "AdaptiveSignSVRG",
     "EFSignSGD",
     "SVRGCallback",
     "SVRGStrategy",

@@ -10,6 +10,6 @@ cpus_per_task: 4
 timeout_min: 240
 array_parallelism: 64
 signal_delay_s: 120  # a job checkpoints and requeues itself this long before its limit
-srun_args: [--kill-on-bad-exit=1]
+setup: [export SLURM_KILL_BAD_EXIT=1]  # a rank that fails ends the job
 additional_parameters:
   requeue: true

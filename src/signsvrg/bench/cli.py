@@ -55,8 +55,9 @@ def train(config: DictConfig) -> None:
 
     folder = RunFolder((chosen or Path(settings.sweep.dir)) / folder_name(plain))
     on_slurm = "SUBMITIT_FOLDER" in os.environ and "SLURM_JOB_ID" in os.environ
+    in_lockstep = "TORCHELASTIC_RUN_ID" in os.environ  # every rank goes through the sweep, job by job
     try:
-        run(config, folder.path, one_process_only=not on_slurm)
+        run(config, folder.path, one_process_only=not (on_slurm or in_lockstep))
     except Exception as error:
         print(f"Job {folder.path.name} failed:", file=sys.stderr)
         traceback.print_exception(error, chain=False, limit=0 if isinstance(error, UsageError) else None)
@@ -66,6 +67,9 @@ def train(config: DictConfig) -> None:
             folder.record_failure(error)
         if on_slurm:  # Hydra catches the error, and SLURM would show the job as completed
             atexit.register(_exit_as_failed)
+        # Ranks diverge together. Another error may be this rank's alone, whose next job would meet the others' last.
+        if in_lockstep and not isinstance(error, FloatingPointError):
+            _exit_as_failed()
         raise
 
 

@@ -13,6 +13,7 @@ INTERNALS = {"snapshots": "Snapshots", "violation_rate": "Violation rate"}
 LOGARITHMIC = ("train_loss", "grad_norm_l1")
 
 COLOURS = {
+    "signsvrg_adaptive": "#9467bd",
     "signsvrg_var2": "#d62728",
     "signsvrg_var1": "#ff7f0e",
     "signsgd_plus": "#e377c2",
@@ -25,7 +26,7 @@ COLOURS = {
     "adamw": "#000000",
     "lion": "#bcbd22",
 }
-_SPARE = ("#9467bd", "#006d5b", "#ad494a", "#6b6ecf", "#bd9e39", "#7b4173")
+_SPARE = ("#006d5b", "#ad494a", "#6b6ecf", "#bd9e39", "#7b4173")
 
 
 def colour(optimizer: str) -> str:

@@ -48,8 +48,8 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
         trainer = assembly.build_trainer(config, path)
         if one_process_only and trainer.world_size > 1:
             raise UsageError(
-                "A local sweep cannot use several devices: each process that Lightning starts would run the whole "
-                "sweep again. Use hydra/launcher=slurm, or call train.py in a shell loop with one runs_dir."
+                "A sweep cannot have Lightning start its ranks: each of them would run the whole sweep again. Use "
+                f"hydra/launcher=slurm, or `torchrun --nproc-per-node {trainer.num_devices} train.py -m ...`."
             )
         unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
         result = folder.finished_result(plain) if unmoved else None
@@ -66,9 +66,9 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
         data = ImageData(corpus, config.data, config.seed, trainer.global_rank, trainer.world_size)
         task = assembly.build_task(config, data)
         assembly.try_optimizer(config, task, trainer)
-        options, reducer = config.variance_reduction, None
-        if options.enabled:
-            reducer = SVRGCallback(options.every_n_steps, options.coefficient, data.full_pass_dataloader, log=False)
+        options, reducer = dict(plain["variance_reduction"]), None
+        if options.pop("enabled"):
+            reducer = SVRGCallback(**options, dataloader=data.full_pass_dataloader, log=False)
     if config.full_batch:
         trainer.accumulate_grad_batches = len(data.batches)
     if len(corpus.val) < trainer.world_size:

@@ -34,11 +34,12 @@ def build_workspace(entity: str, project: str, sweep: str) -> workspaces.Workspa
     plots = [_plot(metric, title, "step") for metric, title in internals.items()]
     sections.append(workspaces.Section(name="Snapshots and violations", panels=[*plots], is_open=True))
     runs = workspaces.RunsetSettings(
-        filters=[workspaces.Config("sweep") == sweep],
+        filters=[workspaces.Metric("Group") == sweep],
         # `variant` holds everything but the seed, so that no band mixes learning rates, data or models.
         groupby=[workspaces.Config("variant")],
     )
-    return workspaces.Workspace(entity=entity, project=project, name=sweep, sections=sections, runset_settings=runs)
+    settings = workspaces.WorkspaceSettings(max_runs=100)  # by default a panel shows ten
+    return workspaces.Workspace(entity, project, name=sweep, sections=sections, settings=settings, runset_settings=runs)
 
 
 def main() -> None:

@@ -51,12 +51,22 @@ class Link:
             self.count_all_reduce(joined.nbytes)
             _scatter(joined, members)
 
-    def sum_gradients(self, parameters: Sequence[Tensor], own: Mapping[Tensor, Tensor]) -> dict[Tensor, Tensor]:
+    def sum_rounded_(self, tensors: Sequence[Tensor]) -> None:
+        """Sends bfloat16, but adds in full precision: an all-reduce would round every partial sum."""
+        for members, joined in self._joined(tensors):
+            slices = torch.nn.functional.pad(joined.bfloat16(), (0, -len(joined) % self.size)).view(self.size, -1)
+            own = self.all_to_all(slices.view(torch.uint8)).view(torch.bfloat16).sum(dim=0, dtype=joined.dtype)
+            total = self.all_gather(own.bfloat16().view(torch.uint8)).view(torch.bfloat16)
+            _scatter(total.flatten()[: len(joined)], members)
+
+    def sum_gradients(
+        self, parameters: Sequence[Tensor], own: Mapping[Tensor, Tensor], rounded: bool = False
+    ) -> dict[Tensor, Tensor]:
         """Sums in place, where ranks may have gradients for different parameters."""
         holders = self.sum_numbers([parameter in own for parameter in parameters])
         used = (parameter for parameter, count in zip(parameters, holders, strict=True) if count)
         sums = {parameter: own[parameter] if parameter in own else torch.zeros_like(parameter) for parameter in used}
-        self.sum_(list(sums.values()))
+        (self.sum_rounded_ if rounded else self.sum_)(list(sums.values()))
         return sums
 
     def broadcast_(self, tensors: Sequence[Tensor]) -> None:

@@ -3,13 +3,13 @@
 For each coordinate, with g the gradient and U its noise (see `noise`):
 
     v = g, or with momentum:  m ← β·m + (1 − β)·g,  v = m
-    G = floor + |amplitude|
+    G = floor + |amplitude|, or with a peak A:  c = α·amplitude,  G = floor + (|c| + A),  A ← max(ρ·A, |v − c|)
     s = sign(v + G·U)
     x ← keep·x − lr·s
 
 Backends do these operations in this order, in the weights' dtype and without fused multiply-add,
 so that their results agree bit for bit. A coordinate whose gradient is NaN or infinite is counted,
-keeps its momentum, and gets s = 0.
+keeps its momentum and peak, and gets s = 0.
 """
 
 from collections.abc import Sequence
@@ -39,6 +39,9 @@ class Operand:
     amplitude: Tensor | None = None
     momentum: Tensor | None = None
     beta: float = 0.0
+    peak: Tensor | None = None
+    peak_decay: float = 0.0
+    alpha: float = 1.0
     snapshot: Tensor | None = None  # without one, the tensor is left out of the distance
 
     @property

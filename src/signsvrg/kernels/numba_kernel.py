@@ -116,6 +116,20 @@ def _update_momentum(out: Pointer, gradient: Pointer, momentum: Pointer, n: int,
 
 
 @_loop
+def _update_peak(
+    out: Pointer, v: Pointer, amplitude: Pointer, peak: Pointer, n: int, rule: tuple, commit: bool
+) -> None:
+    """Leaves the amplitude from before the update in `out`."""
+    prefer_wide_vectors()
+    decay, alpha = cast(rule[0], v[0]), cast(rule[1], v[0])
+    for i in range(n):
+        value, centre, kept = v[i], alpha * amplitude[i], peak[i]
+        decayed, swing = decay * kept, abs(value - centre)
+        out[i] = abs(centre) + kept
+        peak[i] = (swing if swing > decayed else decayed) if (abs(value) < np.inf) & commit else kept
+
+
+@_loop
 def _add_distance(lanes: Pointer, x: Pointer, snapshot: Pointer, n: int, q: float) -> None:
     """For q other than 1."""
     prefer_wide_vectors()
@@ -167,6 +181,7 @@ def _work_block(task: tuple, operand: int, at: int, tally: Any) -> None:
     writes = commit and (scalar[table.LR] != 0 or scalar[table.KEEP] != 1)
     zeros, trial, work = pointer(stack_tile(), zero), pointer(stack_tile(), zero), pointer(stack_tile(), zero)
     l1_lanes, lq_lanes, scratch = pointer(stack_tile(), zero), pointer(stack_tile(), zero), stack_tile()
+    learned = pointer(stack_tile(), zero)
     width = min(TILE, stop - at)
     _fill(zeros, width, zero)
     _fill(l1_lanes, width, zero)
@@ -197,6 +212,10 @@ def _work_block(task: tuple, operand: int, at: int, tally: Any) -> None:
                 momentum = pointer(row[table.MOMENTUM] + shift, zero)
                 _update_momentum(work, v, momentum, n, scalar[table.BETA], commit)
                 v = work
+            if row[table.PEAK]:
+                peak = pointer(row[table.PEAK] + shift, zero)
+                _update_peak(learned, v, amplitude, peak, n, (scalar[table.PEAK_DECAY], scalar[table.ALPHA]), commit)
+                amplitude = learned
             if job == table.STEP:
                 violations, finites = _step(x, v, amplitude, snapshot, l1_lanes, n, (lr, keep, floor), stream)
             else:

@@ -34,9 +34,13 @@ def _noisy_sign(operand: Operand, key: NoiseKey, commit: bool) -> tuple[Tensor, 
         v = torch.where(finite, operand.beta * momentum + (1 - operand.beta) * v, momentum)
         if commit:
             momentum.copy_(v)
-    bound = torch.full_like(x, operand.floor)
-    if operand.amplitude is not None:
-        bound += flat(operand.amplitude).abs()
+    amplitude = torch.zeros_like(x) if operand.amplitude is None else flat(operand.amplitude)
+    if operand.peak is not None:
+        peak, centre = flat(operand.peak), operand.alpha * amplitude
+        amplitude = centre.abs() + peak
+        if commit:
+            peak.copy_(torch.where(finite, torch.maximum(operand.peak_decay * peak, (v - centre).abs()), peak))
+    bound = operand.floor + amplitude.abs()
     noise = uniform_noise(key, operand.offset, len(x), x.device).to(x.dtype)
     sign = torch.where(finite, torch.sign(v + bound * noise), 0)
     tally = _empty_tally(x)

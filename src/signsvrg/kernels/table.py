@@ -12,8 +12,8 @@ from signsvrg.kernels.interface import Operand, PendingTally
 from signsvrg.kernels.noise import NoiseKey
 
 # Columns of `Launch.addresses` (a missing tensor is address 0) and of `Launch.scalars`.
-WEIGHTS, GRADIENT, AMPLITUDE, MOMENTUM, SNAPSHOT, COUNT, OFFSET = range(7)
-LR, KEEP, FLOOR, BETA, COEFFICIENTS = range(5)
+WEIGHTS, GRADIENT, AMPLITUDE, MOMENTUM, PEAK, SNAPSHOT, COUNT, OFFSET = range(8)
+LR, KEEP, FLOOR, BETA, PEAK_DECAY, ALPHA, COEFFICIENTS = range(7)
 STEP, ENCODE, APPLY = range(3)
 
 
@@ -46,6 +46,7 @@ def _addresses(operand: Operand) -> tuple[int, ...]:
         0 if operand.gradient is None else operand.gradient.data_ptr(),
         0 if operand.amplitude is None else operand.amplitude.data_ptr(),
         0 if operand.momentum is None else operand.momentum.data_ptr(),
+        0 if operand.peak is None else operand.peak.data_ptr(),
         0 if operand.snapshot is None else operand.snapshot.data_ptr(),
         operand.weights.numel(),
         operand.offset,
@@ -87,7 +88,9 @@ class TableBackend(ABC):
         for (device, dtype), indices in kinds.items():
             members = [operands[index] for index in indices]
             addresses = np.array([_addresses(member) for member in members], dtype=np.int64)
-            scalars = np.array([(m.lr, m.keep, m.floor, m.beta) for m in members], dtype=np.float64)
+            scalars = np.array(
+                [(m.lr, m.keep, m.floor, m.beta, m.peak_decay, m.alpha) for m in members], dtype=np.float64
+            )
             if coefficients is not None:
                 scalars = np.concatenate([scalars, coefficients.numpy()[indices]], axis=1)
             rows.append(self._launch(Launch(job, device, dtype, addresses, scalars, key, q, commit, planes)))

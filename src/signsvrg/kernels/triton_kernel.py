@@ -9,6 +9,7 @@ _WEIGHTS = tl.constexpr(table.WEIGHTS)
 _GRADIENT = tl.constexpr(table.GRADIENT)
 _AMPLITUDE = tl.constexpr(table.AMPLITUDE)
 _MOMENTUM = tl.constexpr(table.MOMENTUM)
+_PEAK = tl.constexpr(table.PEAK)
 _SNAPSHOT = tl.constexpr(table.SNAPSHOT)
 _COUNT = tl.constexpr(table.COUNT)
 _OFFSET = tl.constexpr(table.OFFSET)
@@ -16,6 +17,8 @@ _LR = tl.constexpr(table.LR)
 _KEEP = tl.constexpr(table.KEEP)
 _FLOOR = tl.constexpr(table.FLOOR)
 _BETA = tl.constexpr(table.BETA)
+_PEAK_DECAY = tl.constexpr(table.PEAK_DECAY)
+_ALPHA = tl.constexpr(table.ALPHA)
 _COEFFICIENTS = tl.constexpr(table.COEFFICIENTS)
 _ENCODE = tl.constexpr(table.ENCODE)
 _APPLY = tl.constexpr(table.APPLY)
@@ -128,6 +131,14 @@ def _work_block(
             if COMMIT:
                 _store(momentum_address, start, inside, v, BLOCK, WHOLE)
         amplitude = _load(tl.load(row + _AMPLITUDE), start, inside, DTYPE, BLOCK, WHOLE)
+        peak_address = tl.load(row + _PEAK)
+        if peak_address != 0:
+            peak = _load(peak_address, start, inside, DTYPE, BLOCK, WHOLE)
+            centre = tl.load(scalar + _ALPHA).to(DTYPE) * amplitude
+            amplitude = tl.abs(centre) + peak
+            if COMMIT:
+                raised = tl.maximum(tl.load(scalar + _PEAK_DECAY).to(DTYPE) * peak, tl.abs(v - centre))
+                _store(peak_address, start, inside, tl.where(finite, raised, peak), BLOCK, WHOLE)
         bound = tl.load(scalar + _FLOOR).to(DTYPE) + tl.abs(amplitude)
         uniform = _noise(origin + lane, first, second).to(DTYPE)
         noisy = tl.where(finite, v + bound * uniform, 0)

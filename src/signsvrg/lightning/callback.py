@@ -15,14 +15,15 @@ from signsvrg.lightning.fit import Fit
 from signsvrg.lightning.objective import Data
 from signsvrg.lightning.strategy import SVRGStrategy
 from signsvrg.optim.base import SignOptimizer
-from signsvrg.reduction.engine import Coefficient, Options
 from signsvrg.reduction.isolation import in_extra_pass
+from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
 
 
 class SVRGCallback(Callback):
     """Takes snapshots, and leaves v = g − α·(g̃ − μ) in `.grad` after every backward, for any optimizer.
 
-    `SignSVRG` asks for snapshots by its radius. Any other optimizer gets one each epoch.
+    `SignSVRG` asks for snapshots by its radius. `AdaptiveSignSVRG` has defaults of its own for when they are
+    taken, their data and α. Any other optimizer gets a full pass each epoch.
 
     Does not work with manual optimization, several optimizers, sparse gradients, endless data,
     `static_graph`, FSDP or DeepSpeed, and says so before the first step.
@@ -31,6 +32,7 @@ class SVRGCallback(Callback):
         every_n_steps: take a snapshot at least this often, and not by epochs.
         coefficient: α, or a function from the step's number to α. Defaults to 1.
         dataloader: the data that μ is the mean over, or a function that returns it. Defaults to the training data.
+        reference_batches: estimate μ from this many random batches on each rank, or with "all" take a full pass.
         count_samples: gives a batch's weight in μ, where the loader does not tell.
         log: send `metrics()` to the Trainer's loggers, every `log_every_n_steps` and at each snapshot.
     """
@@ -41,10 +43,11 @@ class SVRGCallback(Callback):
         coefficient: Coefficient | None = None,
         dataloader: Data | None = None,
         *,
+        reference_batches: ReferenceBatches | None = None,
         count_samples: Callable[[Any], int] | None = None,
         log: bool = True,
     ) -> None:
-        self._options = Options(every_n_steps, coefficient, count_samples)
+        self._options = Options(every_n_steps, coefficient, reference_batches, count_samples)
         self._dataloader = dataloader
         self._logs = log
         self._fit: Fit | None = None

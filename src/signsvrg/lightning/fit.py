@@ -15,8 +15,9 @@ from signsvrg.lightning import internals, support
 from signsvrg.lightning.objective import Data, TrainerObjective
 from signsvrg.lightning.strategy import SVRGStrategy
 from signsvrg.reduction.ddp import Replica
-from signsvrg.reduction.engine import Engine, Options
+from signsvrg.reduction.engine import Engine
 from signsvrg.reduction.isolation import in_extra_pass
+from signsvrg.reduction.options import Options
 from signsvrg.reduction.samples import columns
 
 
@@ -43,6 +44,7 @@ class Fit:
         self._data_epoch = trainer.current_epoch
         self._delivered: list[tuple[int, int]] | None = None
         progress = trainer.progress_bar_callback is not None
+        options = options.completed_for(optimizer, trainer.accumulate_grad_batches)
         self.engine = Engine(trainer.lightning_module, optimizer, self._objective, options, link, progress)
         self.shadows = ExitStack()
         for name, method in (

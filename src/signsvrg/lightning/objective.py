@@ -12,7 +12,8 @@ from torch import Tensor
 
 from signsvrg.lightning import internals
 from signsvrg.reduction.ddp import Replica
-from signsvrg.reduction.reference_data import Pass, ReferenceData, WeightedBatch
+from signsvrg.reduction.passes import Pass, Positions, WeightedBatch, at_positions
+from signsvrg.reduction.reference_data import ReferenceData
 from signsvrg.reduction.sampling import Shard
 
 Data = Iterable | Callable[[], Iterable]
@@ -57,7 +58,9 @@ class TrainerObjective:
         hurry = self._dev_run_batches > 0
         if len(self._sources) == 1:
             only = self._sources[0].open(draw, mixes_samples, hurry)
-            return Pass(lambda: (self._join([item]) for item in only), only.batches)
+            return Pass(
+                lambda positions: (self._join([item]) for item in only.read(positions)), only.batches, only.seeks
+            )
         # The loaders' batches are paired as in an epoch of training, so each is read as training reads it.
         passes = [source.open(draw * len(self._sources) + i, True, True) for i, source in enumerate(self._sources)]
         lengths = [each.batches for each in passes]
@@ -65,9 +68,9 @@ class TrainerObjective:
         mode = internals.combination_mode(self._combined)
         count = min(lengths) if mode == "min_size" else max(lengths)
 
-        def read() -> Iterator[WeightedBatch]:
+        def read(positions: Positions) -> Iterator[WeightedBatch]:
             streams = [_cycle(each) if mode == "max_size_cycle" else each for each in passes]
-            return map(self._join, itertools.islice(itertools.zip_longest(*streams), count))
+            return map(self._join, at_positions(itertools.islice(itertools.zip_longest(*streams), count), positions))
 
         return Pass(read, count)
 

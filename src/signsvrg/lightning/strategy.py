@@ -28,7 +28,7 @@ def require_exchange_fits(exchange: str, optimizer: Optimizer) -> None:
     if exchange != "allreduce" and not isinstance(optimizer, SignOptimizer):
         raise ValueError(
             f"exchange={exchange!r} sends signs, and {type(optimizer).__name__} needs float gradients. Use "
-            "exchange='allreduce', or one of SignSVRG, SignSGD, SignSGDPlus and EFSignSGD."
+            "exchange='allreduce', or one of SignSVRG, AdaptiveSignSVRG, SignSGD, SignSGDPlus and EFSignSGD."
         )
     if exchange == "vote" and isinstance(optimizer, EFSignSGD):
         raise ValueError("A vote discards the scales that EFSignSGD's error feedback relies on. Use exchange='mean'.")

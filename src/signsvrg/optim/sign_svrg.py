@@ -10,8 +10,9 @@ from typing_extensions import override
 from signsvrg.kernels.interface import Operand
 from signsvrg.kernels.layout import laid_out_like
 from signsvrg.norms import conjugate, joint_norm, total_norm
-from signsvrg.optim.base import Group, SignOptimizer
+from signsvrg.optim.base import Group
 from signsvrg.optim.lipschitz import Steering, first_guess, steer
+from signsvrg.optim.reduced import ReducedSignOptimizer
 from signsvrg.reduction.snapshot import Snapshot
 from signsvrg.validation import require_number
 
@@ -28,7 +29,7 @@ class _Anchor(TypedDict):
     mean_gradient: float
 
 
-class SignSVRG(SignOptimizer):
+class SignSVRG(ReducedSignOptimizer):
     """SignSVRG (Chzhen and Schechtman, 2023). Needs `SVRGCallback` or `VarianceReducer`, which put v in `.grad`.
 
         x⁺ = (1 − γλ)·x − γ·sign(v + G ⊙ U),   U ~ Unif[−1, 1]^d
@@ -57,10 +58,11 @@ class SignSVRG(SignOptimizer):
         rejected_steps: how many steps the radius test has dropped.
     """
 
+    _logged = ("lipschitz", "distance", "violation_rate", "rejected_steps")
     _saved_attributes = (
-        *SignOptimizer._saved_attributes,
+        *ReducedSignOptimizer._saved_attributes,
         *("_variant", "_q", "_period", "_radius", "_violation_target", "_automatic", "_steering", "_anchor"),
-        *("lipschitz", "distance", "violation_rate", "rejected_steps"),
+        *_logged,
     )
 
     def __init__(
@@ -97,7 +99,6 @@ class SignSVRG(SignOptimizer):
         self._anchor: _Anchor | None = None
         self.lipschitz = 0.0 if isinstance(lipschitz, str) else float(lipschitz)
         self.distance = 0.0
-        self.violation_rate = 0.0
         self.rejected_steps = 0
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay}, seed, backend)
         self._limits()
@@ -107,11 +108,6 @@ class SignSVRG(SignOptimizer):
         super()._check_group(group)
         for name in sorted(group.keys() & {"variant", "lipschitz", "q", "period", "radius", "violation_target"}):
             raise ValueError(f"{name} cannot differ by group, since norms run over all of them. Pass it to SignSVRG.")
-
-    @override
-    def _detach(self) -> None:
-        super()._detach()
-        self._snapshot: Snapshot | None = None  # set while `.grad` holds a v that was built on it
 
     def _is_anchored_at(self, snapshot: Snapshot) -> bool:
         return self._anchor is not None and self._anchor["number"] == snapshot.number
@@ -148,18 +144,15 @@ class SignSVRG(SignOptimizer):
 
     @override
     def _update(self, operands: list[Operand]) -> None:
-        snapshot, anchor = self._snapshot, self._anchor
-        if snapshot is None or anchor is None:
-            raise RuntimeError(
-                "SignSVRG needs variance-reduced gradients. In Lightning, pass Trainer(callbacks=[SVRGCallback()]). "
-                "In plain PyTorch, call VarianceReducer(...).backward(batch) in place of loss.backward()."
-            )
+        if self._anchor is None:  # v was built on a snapshot that a rejected step has ended
+            self._snapshot = None
+        snapshot, anchor = self._use_snapshot(), self._anchor
+        assert anchor is not None
         stride, radius = self._limits()
         if self._automatic and self._steering is None and self.distance > 0:
             self.lipschitz = first_guess(anchor["mean_gradient"], self.distance)
             self._steering = Steering(start=self.lipschitz, searching=True)
         self._bound_noise(operands, snapshot, anchor)
-        self._snapshot = None
         move = self._settle_signs(operands, self._q)
         if move is None:
             return
@@ -167,10 +160,7 @@ class SignSVRG(SignOptimizer):
         # A step from the snapshot itself is never rejected: the new snapshot would be the same one.
         certain = self.distance == 0 or self._reach(operands, anchor, stride) <= radius
         tally = move(certain).read()
-        if tally.non_finite:
-            self._refuse(self._find_culprit(operands))
-        coordinates = sum(o.weights.numel() for o in operands if o.gradient is not None or self._exchange)
-        self.violation_rate = tally.violations / max(coordinates, 1)
+        self._take_note(tally, operands)
         if self._steering is not None and self.distance > 0:
             self.lipschitz, self._steering = steer(
                 self.lipschitz, self._steering, self.violation_rate, self._violation_target

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
@@ -16,32 +15,19 @@ from signsvrg.exchange.link import Link
 from signsvrg.finite import first_non_finite, non_finite_error
 from signsvrg.norms import gradient_norms
 from signsvrg.optim.base import SignOptimizer, optimizer_names
+from signsvrg.optim.reduced import ReducedSignOptimizer
 from signsvrg.optim.sign_svrg import SignSVRG
 from signsvrg.reduction.isolation import ModelState, copy_batch
+from signsvrg.reduction.options import Options
+from signsvrg.reduction.passes import Pass
 from signsvrg.reduction.randomness import reseed
-from signsvrg.reduction.reference_data import Pass
 from signsvrg.reduction.samples import likely_samples
 from signsvrg.reduction.snapshot import Snapshot
-from signsvrg.validation import require_count, require_format, require_number
+from signsvrg.validation import require_format, require_number
 
 FORMAT_VERSION = 1
 _COUNTERS = ("snapshots", "steps", "full_pass_samples", "batch_samples")
 _SCALE_BACKOFF = 16
-
-Coefficient = float | Callable[[int], float]
-
-
-@dataclass(frozen=True)
-class Options:
-    every_n_steps: int | None
-    coefficient: Coefficient | None
-    count_samples: Callable[[Any], int] | None
-
-    def __post_init__(self) -> None:
-        if self.every_n_steps is not None:
-            require_count("every_n_steps", self.every_n_steps)
-        if self.coefficient is not None and not callable(self.coefficient):
-            require_number("coefficient", self.coefficient)
 
 
 class Objective(Protocol):
@@ -74,12 +60,14 @@ class Engine:
     ) -> None:
         self._model, self._optimizer, self._objective = model, optimizer, objective
         self._options, self._link = options, link
-        self._progress = progress and (link is None or link.rank == 0)
+        self._sample_size = options.reference_batches if isinstance(options.reference_batches, int) else None
+        self._progress = progress and not self._sample_size and (link is None or link.rank == 0)
         self.snapshot: Snapshot | None = None
         self.snapshots = self.steps = 0
         self.full_pass_samples = 0  # of all ranks
         self.batch_samples = 0  # of all ranks, taking their batches to be as large as this rank's
         self._pending: tuple[dict[Tensor, Tensor], float] | None = None
+        self._alpha = 1.0
         self._take_inventory()
         _require_supported(model)
         if isinstance(optimizer, SignOptimizer) and link is not None:
@@ -93,13 +81,12 @@ class Engine:
         metrics: dict[str, float] = {
             "snapshots": self.snapshots,
             "gradient_evaluations": self.gradient_evaluations,
+            "full_pass_samples": self.full_pass_samples,
         }
-        metrics["full_pass_samples"] = self.full_pass_samples
         if self.snapshot is not None:
             metrics |= {f"snapshot_{name}": norm for name, norm in self.snapshot.gradient_norms.items()}
-        if isinstance(self._optimizer, SignSVRG):
-            names = ("rejected_steps", "distance", "lipschitz", "violation_rate")
-            metrics |= {name: getattr(self._optimizer, name) for name in names}
+        if isinstance(self._optimizer, ReducedSignOptimizer):
+            metrics |= {name: getattr(self._optimizer, name) for name in self._optimizer._logged}
         return metrics
 
     def begin_step(self, epoch: int, loss_scale: float, requested: bool = False) -> bool:
@@ -114,7 +101,8 @@ class Engine:
         """Evaluates g̃. `scale` is the factor that the real loss gets before its backward."""
         assert self.snapshot is not None
         self._pending = None
-        factor = scale * self._coefficient()
+        self._alpha = self._coefficient()
+        factor = scale * self._alpha
         gradients: dict[Tensor, Tensor] = {}
         ranks = self._link.size if self._link else 1
         self.batch_samples += ranks * int((self._options.count_samples or likely_samples)(batch))
@@ -143,8 +131,8 @@ class Engine:
                 parameter.grad = reference * factor
             else:
                 parameter.grad.add_(reference, alpha=factor)
-        if isinstance(self._optimizer, SignSVRG):
-            self._optimizer._snapshot = self.snapshot
+        if isinstance(self._optimizer, ReducedSignOptimizer):
+            self._optimizer._snapshot, self._optimizer._coefficient = self.snapshot, self._alpha
 
     def require_finite(self) -> None:
         gradients = {p: p.grad for p in self._optimized() if p.grad is not None}
@@ -191,7 +179,7 @@ class Engine:
     def _take_snapshot(self, epoch: int, loss_scale: float) -> None:
         # Dropped first, to hold one snapshot at a time; if the pass fails, the next step starts it again.
         self.snapshot = None
-        if isinstance(self._optimizer, SignSVRG):
+        if isinstance(self._optimizer, ReducedSignOptimizer):
             self._optimizer._snapshot = None
         self._take_inventory()
         weights = {parameter: parameter.detach().clone() for parameter in self._state.parameters}
@@ -213,8 +201,7 @@ class Engine:
         total = samples = 0.0
         unit = None  # weights are taken relative to the first, so that half precision sees a usual loss
         with self._fresh_randomness():
-            mixes_samples = any(isinstance(m, _BatchNorm) and m.training for m in self._state.modules)
-            batches = self._objective.full_pass(snapshot.number, mixes_samples)
+            batches = self._reference_batches(snapshot.number)
             bar = tqdm(
                 iter(batches),
                 desc=f"Snapshot {snapshot.number}",
@@ -243,9 +230,18 @@ class Engine:
         for gradient in sums.values():
             gradient.mul_((unit or 0) / (loss_scale * total))
         if self._link is not None:
-            sums = self._link.sum_gradients([p for p in self._optimized() if p.requires_grad], sums)
+            # An estimate need not travel in full precision, where it would outweigh the signs.
+            one_bit = isinstance(self._optimizer, SignOptimizer) and self._optimizer._exchange is not None
+            trainable = [parameter for parameter in self._optimized() if parameter.requires_grad]
+            sums = self._link.sum_gradients(trainable, sums, rounded=one_bit and self._sample_size is not None)
         self.full_pass_samples += int(samples)
         return sums
+
+    def _reference_batches(self, draw: int) -> Pass:
+        if self._sample_size:  # batches that are like training's own make the best sample
+            return self._objective.full_pass(draw, mixes_samples=True).sample(self._sample_size, draw)
+        mixes_samples = any(isinstance(m, _BatchNorm) and m.training for m in self._state.modules)
+        return self._objective.full_pass(draw, mixes_samples)
 
     @contextmanager
     def _fresh_randomness(self) -> Iterator[None]:

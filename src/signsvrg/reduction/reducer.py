@@ -13,8 +13,10 @@ from torch.optim import Optimizer
 
 from signsvrg.exchange.link import Link
 from signsvrg.reduction.ddp import Replica
-from signsvrg.reduction.engine import Coefficient, Engine, Options
-from signsvrg.reduction.reference_data import Pass, ReferenceData
+from signsvrg.reduction.engine import Engine
+from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
+from signsvrg.reduction.passes import Pass
+from signsvrg.reduction.reference_data import ReferenceData
 
 
 @dataclass
@@ -41,7 +43,8 @@ class VarianceReducer:
             loss = reducer.backward(batch)
             optimizer.step()
 
-    `SignSVRG` asks for snapshots by its radius. Any other optimizer gets one each `len(loader)` batches.
+    `SignSVRG` asks for snapshots by its radius. `AdaptiveSignSVRG` has defaults of its own for when they are
+    taken, their data and α. Any other optimizer gets a full pass each `len(loader)` batches.
 
     Args:
         model: under DDP, the DistributedDataParallel wrapper.
@@ -49,6 +52,7 @@ class VarianceReducer:
         loader: the data that μ is the mean over. Under DDP, this rank's share of it.
         every_n_steps: take a snapshot at least this often, and not by epochs.
         coefficient: α, or a function from the step's number to α. Defaults to 1.
+        reference_batches: estimate μ from this many random batches on each rank, or with "all" take a full pass.
         count_samples: gives a batch's weight in μ, where the loader does not tell.
         scaler: the GradScaler of a float16 run. `.grad` is then scaled as after `scaler.scale(loss).backward()`.
         progress_bar: show one during each full pass.
@@ -63,11 +67,12 @@ class VarianceReducer:
         *,
         every_n_steps: int | None = None,
         coefficient: Coefficient | None = None,
+        reference_batches: ReferenceBatches | None = None,
         count_samples: Callable[[Any], int] | None = None,
         scaler: GradScaler | None = None,
         progress_bar: bool = True,
     ) -> None:
-        options = Options(every_n_steps, coefficient, count_samples)
+        options = Options(every_n_steps, coefficient, reference_batches, count_samples).completed_for(optimizer)
         link = self._replica = None
         wrapper = next((m for m in model.modules() if isinstance(m, DistributedDataParallel)), None)
         if wrapper is not None:

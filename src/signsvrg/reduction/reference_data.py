@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,29 +11,12 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from signsvrg.reduction.isolation import copy_batch
+from signsvrg.reduction.passes import Pass, Positions, WeightedBatch, at_positions
 from signsvrg.reduction.randomness import GENERATOR_TYPES, replayed
 from signsvrg.reduction.samples import certain_samples
 from signsvrg.reduction.sampling import Plan, Shard, plan_pass
 
 MOST_UNSIZED_BATCHES = 10_000
-
-
-@dataclass
-class WeightedBatch:
-    batch: Any
-    samples: int
-    weight: float
-
-
-@dataclass
-class Pass:
-    """Can be iterated more than once, and gives the same indices each time."""
-
-    read: Callable[[], Iterator[WeightedBatch]]
-    batches: int
-
-    def __iter__(self) -> Iterator[WeightedBatch]:
-        return self.read()
 
 
 @dataclass
@@ -76,7 +59,7 @@ class ReferenceData:
     def open(self, draw: int, mixes_samples: bool, hurry: bool = False) -> Pass:
         """With `hurry`, the limit holds even where that makes μ a mere estimate."""
         if not self._indexed:
-            return Pass(self._read_stream, self.epoch_length)
+            return Pass(self._read_stream, self.epoch_length, seeks=isinstance(self._source, Sequence))
         assert isinstance(self._source, DataLoader)
         plan = plan_pass(self._source, draw, self._shard, mixes_samples)
         limit = self._limit
@@ -86,7 +69,7 @@ class ReferenceData:
             fixed = plan.sample_weights is None and _same_indices(plan.batches, other.batches)
             if fixed or hurry:
                 plan = Plan(plan.batches[:limit], plan.sample_weights)
-        return Pass(lambda: self._read_plan(plan), len(plan.batches))
+        return Pass(lambda positions: self._read_plan(plan.at(positions)), len(plan.batches), seeks=True)
 
     def _read_plan(self, plan: Plan) -> Iterator[WeightedBatch]:
         assert isinstance(self._source, DataLoader)
@@ -96,7 +79,7 @@ class ReferenceData:
         for batch, indices, weight in zip(loader, plan.batches, weights, strict=False):
             yield self._weighted(batch, len(indices) if collated else None, weight)
 
-    def _read_stream(self) -> Iterator[WeightedBatch]:
+    def _read_stream(self, positions: Positions) -> Iterator[WeightedBatch]:
         source, limit = _private_stream(self._source), self._limit
         if isinstance(source, DataLoader) and source.batch_sampler is not None:
             if source.drop_last and limit is not None and limit == length(source):
@@ -106,7 +89,7 @@ class ReferenceData:
             vars(batch_sampler)["drop_last"] = False
             vars(source).update(drop_last=False, batch_sampler=batch_sampler)
         # A stream is not sharded here: ranks cannot know whether they were given the same one.
-        for batch in itertools.islice(source, limit):
+        for batch in at_positions(itertools.islice(source, limit), positions):
             if isinstance(batch, _Counted):
                 yield self._weighted(batch.batch, batch.samples)
             else:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch.utils.data import BatchSampler, DataLoader, Dataset, DistributedSampler, WeightedRandomSampler
 
+from signsvrg.reduction.passes import Positions, at_positions
 from signsvrg.reduction.randomness import replayed, reseed
 
 _SEED = 0x5167_5376
@@ -23,6 +24,10 @@ class Shard:
 class Plan:
     batches: list[Any]
     sample_weights: list[float] | None = None  # one for each batch, where the samples are not equally likely
+
+    def at(self, positions: Positions) -> "Plan":
+        weights = self.sample_weights and list(at_positions(self.sample_weights, positions))
+        return Plan(list(at_positions(self.batches, positions)), weights)
 
 
 def plan_pass(loader: DataLoader, draw: int, shard: Shard, mixes_samples: bool) -> Plan:

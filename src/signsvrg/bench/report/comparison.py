@@ -43,6 +43,7 @@ class Entry:
     runs: list[RunRecord]  # those that finished
     seeds: int  # those that were started
     notes: list[str]
+    grid: list[float] = field(default_factory=list)  # the learning rates that were tried
     line: int = 0  # tells apart the entries that share a colour
 
     def figure(self, name: str) -> tuple[float | None, float | None]:
@@ -147,8 +148,16 @@ def _choose_lr(label: str, optimizer: str, runs: list[RunRecord]) -> list[Entry]
             entry.notes.append("no validation data" if entry.runs else "no run finished")
         return candidates
     # The surviving seeds of a learning rate that diverges would flatter it.
-    best = max(scored, key=lambda entry: (entry.lr not in diverging, entry.figure("val_accuracy")[0]))
-    grid = sorted(entry.lr for entry in candidates)
+    scored = [entry for entry in scored if entry.lr not in diverging] or scored
+    # Compared on the same seeds, so that repeating the winner cannot hand its place to one lucky run.
+    shared = set.intersection(*({run.settings["seed"] for run in entry.runs} for entry in scored))
+
+    def score(entry: Entry) -> float:
+        runs = [run for run in entry.runs if run.settings["seed"] in shared] or entry.runs
+        return statistics.fmean(run.result["val_accuracy"] for run in runs)
+
+    best = max(scored, key=score)
+    grid = best.grid = sorted(entry.lr for entry in candidates)
     if len(grid) == 1:
         best.notes.append("one lr tried")
     else:

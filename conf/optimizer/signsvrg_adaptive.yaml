@@ -1,0 +1,13 @@
+# @package _global_
+# Our extension: momentum, a learned noise amplitude, and frequent snapshots from a sample.
+optimizer_name: signsvrg_adaptive
+variance_reduction:
+  enabled: true
+optimizer:
+  _target_: signsvrg.AdaptiveSignSVRG
+  _partial_: true
+  lr: 3.0e-3
+  momentum: 0.95
+  peak_decay: 0.99
+  weight_decay: 0.0
+  backend: auto

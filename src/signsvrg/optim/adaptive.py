@@ -1,0 +1,71 @@
+"""Our extension of SignSVRG, which needs no Lipschitz constant. The paper's proofs do not cover it."""
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from typing_extensions import override
+
+from signsvrg.kernels.interface import Operand
+from signsvrg.kernels.layout import laid_out_like
+from signsvrg.optim.base import Group
+from signsvrg.optim.reduced import ReducedSignOptimizer
+from signsvrg.validation import require_number
+
+
+class AdaptiveSignSVRG(ReducedSignOptimizer):
+    """SignSVRG with momentum, and a noise amplitude that each coordinate learns from its own past.
+
+        m ← β·m + (1 − β)·v
+        x ← (1 − γλ)·x − γ·sign(m + (|αμ| + A) ⊙ U),   U ~ Unif[−1, 1]^d
+        A ← max(ρ·A, |m − αμ|)
+
+    A is updated last, so the amplitude never depends on the current batch. Needs `SVRGCallback` or
+    `VarianceReducer`. Unless told otherwise, they give it a snapshot every 20 steps with μ estimated
+    from 32 batches, and α = 0.5, or α = 1 in a 1-bit exchange.
+
+    Args:
+        lr: γ.
+        momentum: β.
+        peak_decay: ρ.
+
+    The other arguments are those of `SignSVRG`.
+
+    Attributes:
+        violation_rate: the share of coordinates with |m_j| above their amplitude in the last step.
+    """
+
+    _saved_attributes = (*ReducedSignOptimizer._saved_attributes, "violation_rate")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        momentum: float = 0.95,
+        peak_decay: float = 0.99,
+        weight_decay: float = 0.0,
+        seed: int | None = None,
+        backend: str = "auto",
+    ) -> None:
+        defaults = {"lr": lr, "momentum": momentum, "peak_decay": peak_decay, "weight_decay": weight_decay}
+        super().__init__(params, defaults, seed, backend)
+
+    @override
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        require_number("momentum", group["momentum"], below=1)
+        require_number("peak_decay", group["peak_decay"], below=1)
+
+    @override
+    def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
+        operand.peak, operand.peak_decay = self._buffer(parameter, "peak", operand.weights), group["peak_decay"]
+        if group["momentum"]:
+            operand.momentum, operand.beta = self._buffer(parameter, "momentum", operand.weights), group["momentum"]
+
+    @override
+    def _update(self, operands: list[Operand]) -> None:
+        snapshot = self._use_snapshot()
+        for operand, parameter in zip(operands, self._trainable(), strict=True):
+            if operand.peak is not None and (reference := snapshot.gradient.get(parameter)) is not None:
+                operand.amplitude, operand.alpha = laid_out_like(reference, operand.weights), self._coefficient
+        if move := self._settle_signs(operands, q=1.0):
+            self._take_note(move(True).read(), operands)
