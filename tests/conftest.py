@@ -15,6 +15,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    # In pyproject.toml this would import Lightning, and Triton with it, before TRITON_INTERPRET is set.
+    config.addinivalue_line("filterwarnings", "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
+
+
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
     """Lightning leaves seeds and ranks in the environment, and files in the working folder."""

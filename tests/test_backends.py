@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from signsvrg import EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, VarianceReducer
+from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, VarianceReducer
 from signsvrg.kernels.interface import Operand
 from signsvrg.kernels.noise import noise_key, uniform_noise
 from signsvrg.kernels.reference import ReferenceBackend
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:invalid value encountered")  # N
 
 dtypes = st.sampled_from([torch.float32, torch.float64])
 orders = st.sampled_from([1, 1.5, 2, 300, math.inf])
-OPTIONAL = ("gradient", "amplitude", "momentum", "snapshot")
+OPTIONAL = ("gradient", "amplitude", "momentum", "peak", "snapshot")
 
 
 def backend(name):
@@ -49,7 +49,7 @@ def build(recipe, device):
         if size > 8 and "gradient" in fields:
             fields["gradient"][:5] = torch.tensor([0, -0.0, math.nan, math.inf, -math.inf])
         scalars = {"lr": 0.0 if still else 0.01, "keep": 1.0 if still else 0.999, "floor": 0.7 * noisy, "beta": 0.9}
-        operands.append(Operand(offset=offset, **fields, **scalars))
+        operands.append(Operand(offset=offset, **fields, **scalars, peak_decay=0.99, alpha=0.7))
         offset += size + -size % 8
     return operands, offset
 
@@ -63,7 +63,7 @@ def assert_same(name, recipe, call):
         own = planes[:, recipe[1] // 8 :]
         own.copy_(torch.randint(256, own.shape, generator=torch.Generator().manual_seed(2)))
         tally = call(candidate, operands, planes).read()
-        tensors = [t.cpu() for o in operands for t in (o.weights, o.momentum) if t is not None]
+        tensors = [t.cpu() for o in operands for t in (o.weights, o.momentum, o.peak) if t is not None]
         outcomes.append((tally, [*tensors, own.cpu()]))
     (tally, tensors), (expected_tally, expected) = outcomes
     torch.testing.assert_close(tensors, expected, rtol=0, atol=0)
@@ -122,6 +122,7 @@ OPTIMIZERS = {
     "signum": lambda groups, **k: SignSGD(groups, 0.01, momentum=0.9, **k),
     "plus": lambda groups, **k: SignSGDPlus(groups, 0.01, bound=1.0, **k),
     "ef": lambda groups, **k: EFSignSGD(groups, 0.01, **k),
+    "adaptive": lambda groups, **k: AdaptiveSignSVRG(groups, 0.01, **k),
     "var1": lambda groups, **k: SignSVRG(groups, 0.01, variant=1, lipschitz=0.0, period=1.7, **k),
     "var2": lambda groups, **k: SignSVRG(groups, 0.01, lipschitz=0.0, q=2, period=1.7, **k),
 }

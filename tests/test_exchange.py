@@ -1,6 +1,7 @@
 """The three exchanges on real processes, against a simulation and against the formula for their traffic."""
 
 import functools
+import itertools
 import math
 import warnings
 
@@ -15,12 +16,10 @@ from processes import on_ranks
 
 from signsvrg.exchange.bitplanes import count_votes, majority
 
-RUNS = [
-    *(("signsvrg", exchange) for exchange in ("allreduce", "mean", "vote")),
-    *(("signsgd", "vote"), ("signum", "mean"), ("signum", "vote"), ("plus", "mean"), ("ef", "mean")),
-]
+WITHOUT_SNAPSHOTS = [("signsgd", "vote"), ("signum", "mean"), ("signum", "vote"), ("plus", "mean"), ("ef", "mean")]
+RUNS = [*itertools.product(("signsvrg", "adaptive"), ("allreduce", "mean", "vote")), *WITHOUT_SNAPSHOTS]
 AUTOMATIC = [("automatic", exchange) for exchange in ("allreduce", "mean", "vote")]
-RESUMED = [("automatic", "vote"), ("signum", "mean"), ("ef", "mean")]
+RESUMED = [("adaptive", "mean"), ("automatic", "vote"), ("signum", "mean"), ("ef", "mean")]
 STEPS = workers.EPOCHS * workers.BATCHES // workers.WINDOW
 
 
@@ -94,7 +93,7 @@ def formula(exchange, ranks, coordinates, tensors):
 
 
 @on_several
-@pytest.mark.parametrize("run", RUNS[3:], ids="-".join)
+@pytest.mark.parametrize("run", WITHOUT_SNAPSHOTS, ids="-".join)
 def test_bits_are_those_handed_to_the_collectives(ranks, run):
     outcome = outcomes(ranks)[0][run]
     assert outcome["bits"] == sum(outcome["seen"])

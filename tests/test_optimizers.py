@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 import torch
 
-from signsvrg import EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, VarianceReducer
+from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, VarianceReducer
 
 MAKERS = {
     "signsgd": lambda p, **k: SignSGD(p, 0.01, **k),
     "signum": lambda p, **k: SignSGD(p, 0.01, momentum=0.9, **k),
     "plus": lambda p, **k: SignSGDPlus(p, 0.01, bound=0.5, **k),
     "ef": lambda p, **k: EFSignSGD(p, 0.1, **k),
+    "adaptive": lambda p, **k: AdaptiveSignSVRG(p, 0.01, **k),
     "signsvrg": lambda p, **k: SignSVRG(p, 0.01, period=np.float64(3), **k),
 }
 

@@ -59,6 +59,13 @@ def test_learning_rate_is_chosen_on_validation_and_seeds_are_pooled(write_run):
     assert curve.spread.tolist() == pytest.approx([2**0.5, 0])
 
 
+def test_learning_rates_are_compared_on_the_seeds_that_all_have(write_run):
+    write_run("lucky", lr=0.01, val=0.85)
+    write_run("tuned", val=0.9)
+    write_run("repeated", seed=1, val=0.7)
+    assert entries()[0][0].lr == 0.1
+
+
 def test_the_grids_edge_is_flagged_and_test_data_never_chooses(write_run):
     write_run("a", lr=0.1, val=0.5)
     write_run("b", lr=1, val=0.6)

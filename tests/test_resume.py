@@ -42,13 +42,13 @@ def train_until(moment, count, number, folder, *overrides):
         previous[0] = extra
         return training_step(self, batch, batch_idx)
 
-    def half_save(checkpoint, file):
-        if "state_dict" in checkpoint:
+    def half_save(checkpoint, file, **options):
+        if isinstance(checkpoint, dict) and "state_dict" in checkpoint:
             file.write(b"half a checkpoint")
             file.flush()
             arrive("checkpoint")
             file.seek(0)
-        save(checkpoint, file)
+        save(checkpoint, file, **options)
 
     Classifier.training_step, torch.save = step, half_save
     return train(folder, *overrides)
@@ -83,8 +83,14 @@ def test_sigkill(ranks):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_checkpoints_and_resumes(ranks):
-    settings = (*SETTINGS, *DISTRIBUTED[ranks], "checkpoint_every_n_steps=null", "model=mlp")
-    settings = tuple(setting for setting in settings if "widths" not in setting)
+    sampled = ("variance_reduction.every_n_steps=7", "variance_reduction.reference_batches=3")
+    settings = (
+        "optimizer=signsvrg_adaptive",
+        *sampled,
+        "data.augment=true",
+        "trainer.max_epochs=4",
+        *DISTRIBUTED[ranks],
+    )
     on_ranks(ranks, train, "calm", *settings)
     codes = Job(ranks, train_until, "snapshot pass", 15, signal.SIGTERM, "stopped", *settings).exit_codes()
     assert codes == [128 + signal.SIGTERM] * ranks

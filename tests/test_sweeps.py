@@ -1,8 +1,10 @@
 """A local sweep, from the command line to the report and the W&B files."""
 
 import json
+import runpy
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hydra import compose, initialize_config_dir
@@ -12,6 +14,7 @@ from wandb_files import read_offline_run
 
 from signsvrg.bench import sync
 from signsvrg.bench.report.cli import write_report
+from signsvrg.bench.report.comparison import compare
 from signsvrg.bench.report.records import find_runs
 from signsvrg.bench.settings import check_settings
 from signsvrg.bench.workspace import build_workspace
@@ -70,6 +73,30 @@ def test_local_sweep_on_several_devices_is_refused():
     assert "hydra/launcher=slurm" in find_runs(SWEEP)[0].detail
 
 
+def test_ranks_started_by_torchrun_go_through_a_sweep_together():
+    arguments = (*COMMON, "logger=csv", "trainer.devices=2", "optimizer=sgd", "optimizer.lr=1e30,0.1,-1,0.2")
+    assert Job(2, command, *arguments).exit_codes() == [1, 1]
+    runs = {run.settings["optimizer.lr"]: run.status for run in find_runs(SWEEP)}
+    assert runs == {1e30: "diverged", 0.1: "finished", -1: "failed"}
+
+
+def run_study(*arguments):
+    def in_a_fork(line, check):  # spares each launch the start of an interpreter
+        Job(1, command, *line[2:]).exit_codes()
+
+    study = runpy.run_path(str(ROOT / "scripts/study.py"))
+    with mock.patch("subprocess.run", in_a_fork), mock.patch("sys.argv", ["study.py", *arguments]):
+        study["main"]()
+
+
+def test_the_study_widens_a_grid_and_repeats_the_winner():
+    tiny = ("data=digits", "trainer.max_epochs=1", "optimizer.lr=0.003", "logger=csv", "trainer.accelerator=cpu")
+    run_study("study_mnist", "--only=sgd", "--seeds=2", *tiny)
+    ((entry,),) = (comparison.entries for comparison in compare(find_runs(Path("sweeps/study_mnist"))))
+    assert entry.grid == [0.0009, 0.003, 0.009, 0.027, 0.081, 0.243]
+    assert sorted(run.settings["seed"] for run in entry.runs) == [0, 1]
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf/experiment").glob("*.yaml")))
 def test_experiments_compose_for_each_of_their_optimizers(name):
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
@@ -78,9 +105,8 @@ def test_experiments_compose_for_each_of_their_optimizers(name):
     for config in configs:
         check_settings(config)
         assert config.sweep == name
-    assert {config.exchange for config in configs} == (
-        {"allreduce", "mean", "vote"} if "skewed" in name else {"allreduce"}
-    )
+    exchanges = {"allreduce", "mean", "vote"} if "shards" in name else {"allreduce"}
+    assert {config.exchange for config in configs} == exchanges
 
 
 @pytest.mark.parametrize("name", ["multi_gpu", "multi_node"])

@@ -20,9 +20,9 @@ def check_ptx():
 
     # Job, dtype, q, commit, and the tensors that it reads and writes.
     cases = [
-        (STEP, tl.float32, 1.0, True, 5, 2),
-        (STEP, tl.float64, 2.5, False, 5, 0),
-        (ENCODE, tl.float32, 1.0, True, 3, 1),
+        (STEP, tl.float32, 1.0, True, 6, 3),
+        (STEP, tl.float64, 2.5, False, 6, 0),
+        (ENCODE, tl.float32, 1.0, True, 4, 2),
         (APPLY, tl.float32, float("inf"), True, 2, 1),
         (APPLY, tl.float64, 2.0, True, 2, 1),
     ]

@@ -8,18 +8,19 @@ from lightning.pytorch import LightningModule, Trainer
 from oracle import QUIET
 from torch.utils.data import DataLoader
 
-from signsvrg import EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
+from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
 from signsvrg.kernels.noise import noise_key, uniform_noise
 
 # `shared` is used by all ranks, `rare` only by the last, and `idle` by none. On the wire each starts a byte.
 SIZES = {"shared": 301, "rare": 6, "idle": 5}
 SPANS = {"shared": slice(0, 301), "rare": slice(304, 310), "idle": slice(312, 317)}
-WIDTH, BATCHES, WINDOW, EPOCHS, SEED, LR, DECAY, PERIOD, L = 317, 6, 2, 5, 3, 0.004, 0.1, 3.37, 0.002
+WIDTH, BATCHES, WINDOW, EPOCHS, SEED, LR, DECAY, PERIOD, L = 317, 6, 2, 5, 3, 0.004, 0.1, 2.87, 0.002
 MOVING = np.r_[SPANS["shared"], SPANS["rare"]]
 START = np.random.default_rng(99).normal(size=WIDTH) / 9
 OPTIMIZERS = {
     "signsvrg": (SignSVRG, {"lipschitz": L, "period": PERIOD}),
     "automatic": (SignSVRG, {"period": PERIOD}),
+    "adaptive": (AdaptiveSignSVRG, {}),
     "signsgd": (SignSGD, {}),
     "signum": (SignSGD, {"momentum": 0.9}),
     "plus": (SignSGDPlus, {"bound": 0.5}),
@@ -59,6 +60,7 @@ class Worker(LightningModule):
 def train(optimizer, exchange, ranks, epochs=EPOCHS, resume=None):
     strategy = SVRGStrategy(exchange, **({"find_unused_parameters": True} if exchange == "allreduce" else {}))
     callbacks = [SVRGCallback()] if OPTIMIZERS[optimizer][0] is SignSVRG else []
+    callbacks += [SVRGCallback(every_n_steps=4)] if optimizer == "adaptive" else []  # its sample is all six batches
     options = {"max_epochs": epochs, "accumulate_grad_batches": WINDOW, "use_distributed_sampler": False}
     trainer = Trainer(**QUIET, **options, strategy=strategy, devices=ranks, callbacks=callbacks)
     trainer.fit(Worker(optimizer), ckpt_path=resume)
@@ -85,6 +87,9 @@ def simulate(optimizer, exchange, ranks):
     def noise(step, rank):
         return uniform_noise(noise_key(SEED, step, rank), 0, WIDTH).double().numpy()
 
+    def rounded(values):
+        return torch.tensor(values).bfloat16().double().numpy()
+
     def one_bit(values, coins):
         return np.where(values == 0, np.sign(coins), np.sign(values))
 
@@ -97,7 +102,7 @@ def simulate(optimizer, exchange, ranks):
         return result
 
     x, snapshot, snapshots = START.copy(), None, []
-    memory, residual = np.zeros((ranks, WIDTH)), np.zeros(WIDTH)
+    memory, peak, residual = np.zeros((ranks, WIDTH)), np.zeros((ranks, WIDTH)), np.zeros(WIDTH)
     for step in range(EPOCHS * BATCHES // WINDOW):
         v, bound = np.array([window_gradient(x, rank, step) for rank in range(ranks)]), 0
         if optimizer == "signsvrg":
@@ -106,11 +111,21 @@ def simulate(optimizer, exchange, ranks):
                 mu = gradient(x, *(np.concatenate([each[i] for each in shards]) for i in range(2)))
             v = v - [window_gradient(snapshot, rank, step) for rank in range(ranks)] + mu
             bound = L * np.abs(x - snapshot).sum() + np.abs(mu)
+        elif optimizer == "adaptive":
+            if step % 4 == 0:
+                samples = sum(len(targets) for _, targets, _ in shards)
+                shares = [gradient(x, features, targets) * len(targets) / samples for features, targets, _ in shards]
+                stale, mu = x, sum(shares) if exchange == "allreduce" else rounded(sum(map(rounded, shares)))
+            alpha = 0.5 if exchange == "allreduce" else 1
+            v = v - alpha * ([window_gradient(stale, rank, step) for rank in range(ranks)] - mu)
+            v = memory = 0.95 * memory + 0.05 * (v.mean(axis=0) if exchange == "allreduce" else v)
+            bound, peak = np.abs(alpha * mu) + peak, np.maximum(0.99 * peak, np.abs(v - alpha * mu))
         elif optimizer == "signum":
             v = memory = 0.9 * memory + 0.1 * v
         elif optimizer == "plus":
             bound = 0.5
 
+        bound = np.broadcast_to(bound, v.shape)
         if optimizer == "ef":
             sent = np.array([compress(memory[rank] + LR * v[rank], noise(step, rank)) for rank in range(ranks)])
             memory, change = memory + LR * v - sent, sent.mean(axis=0)
@@ -120,9 +135,9 @@ def simulate(optimizer, exchange, ranks):
                 change = sum(compress(mean, np.ones(WIDTH), r * width, (r + 1) * width) for r in range(ranks))
                 residual = mean - change
         elif exchange == "allreduce":
-            change = LR * np.sign(v.mean(axis=0) + bound * noise(step, 0))
+            change = LR * np.sign(v.mean(axis=0) + bound[0] * noise(step, 0))
         else:
-            total = sum(one_bit(v[rank] + bound * noise(step, rank), noise(step, rank)) for rank in range(ranks))
+            total = sum(one_bit(v[rank] + bound[rank] * noise(step, rank), noise(step, rank)) for rank in range(ranks))
             words = np.random.PCG64(list(noise_key(SEED, step, -1))).random_raw(WIDTH)
             coins = np.unpackbits(words.view(np.uint8), count=WIDTH, bitorder="little") - 0.5
             change = LR * (total / ranks if exchange == "mean" else one_bit(total, coins))

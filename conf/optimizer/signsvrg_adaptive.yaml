@@ -6,7 +6,7 @@ variance_reduction:
 optimizer:
   _target_: signsvrg.AdaptiveSignSVRG
   _partial_: true
-  lr: 3.0e-3
+  lr: 2.0e-3
   momentum: 0.95
   peak_decay: 0.99
   weight_decay: 0.0

@@ -4,6 +4,7 @@ import atexit
 import os
 import sys
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.identity import folder_name, run_name
+from signsvrg.bench.identity import folder_name
 from signsvrg.bench.run_folder import RunFolder
 from signsvrg.validation import require_number
 
@@ -61,10 +62,8 @@ def train(config: DictConfig) -> None:
     except Exception as error:
         print(f"Job {folder.path.name} failed:", file=sys.stderr)
         traceback.print_exception(error, chain=False, limit=0 if isinstance(error, UsageError) else None)
-        if not (folder.path / "run.json").exists():  # the report lists it, although it never started
-            folder.write("run", {"id": None, "name": run_name(plain), "config": plain})
-        if not (folder.path / "failure.json").exists():
-            folder.record_failure(error)
+        with suppress(OSError):  # the job's own error is the one to act on
+            folder.record_first_failure(plain, error)
         if on_slurm:  # Hydra catches the error, and SLURM would show the job as completed
             atexit.register(_exit_as_failed)
         # Ranks diverge together. Another error may be this rank's alone, whose next job would meet the others' last.

@@ -100,10 +100,19 @@ class RunFolder:
             try:
                 yield run
             except Exception as error:
-                self.record_failure(error)
+                self.record_first_failure(config, error)
                 raise
 
-    def record_failure(self, error: Exception) -> None:
+    def record_first_failure(self, config: dict[str, Any], error: Exception) -> None:
+        """For any rank, so that the report lists a job even if it never started."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.path / ".failure.lock"):
+            if not (self.path / "run.json").exists():
+                self.write("run", {"id": None, "name": run_name(config), "config": config})
+            if not (self.path / "failure.json").exists():
+                self._record_failure(error)
+
+    def _record_failure(self, error: Exception) -> None:
         status = "diverged" if isinstance(error, FloatingPointError) else "failed"
         trace = "".join(traceback.format_exception(error))
         self.write("failure", {"status": status, "error": f"{type(error).__name__}: {error}", "traceback": trace})

@@ -24,7 +24,7 @@ _FIGURES = (
 PROBLEMS = "Runs that need a look"
 METHOD = (
     "Mean ± standard deviation over seeds. Each method has the learning rate with the best mean validation "
-    "accuracy, and the rows are ranked by that accuracy."
+    "accuracy on the seeds that all its rates share, and the rows are ranked by validation accuracy."
 )
 
 
