@@ -222,7 +222,7 @@ class SignOptimizer(Optimizer):
                 state = ranks[self._exchange.link.rank]
             else:
                 warnings.warn(
-                    f"The checkpoint holds momentum or error feedback for each of {len(ranks)} ranks, which cannot "
+                    f"The checkpoint holds momentum or other state for each of {len(ranks)} ranks, which cannot "
                     "carry over to this run's. Every rank starts from their mean; all other state is kept.",
                     stacklevel=2,
                 )
