@@ -22,10 +22,11 @@ from signsvrg.bench.data.catalog import Corpus, load_corpus
 from signsvrg.bench.data.module import ImageData
 
 BATCHES, TURNS = 24, 10
+HAS_CUDA = torch.cuda.is_available()  # too slow a question to ask inside what is timed
 
 
 def now() -> float:
-    if torch.cuda.is_available():
+    if HAS_CUDA:
         torch.cuda.synchronize()
     return time.perf_counter()
 

@@ -37,7 +37,8 @@ class Classifier(LightningModule):
 
     @override
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.network(inputs.contiguous(memory_format=torch.channels_last) if self._convolutional else inputs)
+        # `to`, because `contiguous` leaves a single channel as it is, and the slower layout with it.
+        return self.network(inputs.to(memory_format=torch.channels_last) if self._convolutional else inputs)
 
     @override
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:

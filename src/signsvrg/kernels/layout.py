@@ -20,8 +20,8 @@ def flat(tensor: Tensor) -> Tensor:
 
 def laid_out_like(tensor: Tensor, weights: Tensor) -> Tensor:
     """`tensor` itself if a kernel can walk it beside the dense `weights`, otherwise a copy."""
-    alike = tensor.stride() == weights.stride() or (tensor.is_contiguous() and weights.is_contiguous())
-    if alike and tensor.dtype == weights.dtype and tensor.device == weights.device:
+    alike = (tensor.is_contiguous() and weights.is_contiguous()) or tensor.stride() == weights.stride()
+    if alike and tensor.dtype is weights.dtype and tensor.device == weights.device:
         return tensor
     return torch.empty_like(weights).copy_(tensor)
 

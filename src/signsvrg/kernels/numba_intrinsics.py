@@ -5,7 +5,7 @@ from typing import Any
 from numba import extending, types
 from numba.core import cgutils
 
-from signsvrg.kernels.noise import MULTIPLIERS, STRIDE
+from signsvrg.kernels.noise import MULTIPLIERS
 
 TILE = 512
 
@@ -54,19 +54,18 @@ def cast(_: Any, value: Any, like: Any) -> Any:
 
 
 @intrinsic
-def noise_numerator(_: Any, start: Any, lane: Any, first: Any, second: Any) -> Any:
-    """`noise.uniform_noise` / UNIT at start + lane. Numba would widen this to 64 bits, at thrice the cost."""
+def noise_numerator(_: Any, position: Any, second: Any) -> Any:
+    """`noise.uniform_noise` / UNIT at a position of its Weyl sequence. Numba would widen this to 64 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         int32 = cgutils.int32_t
-        start, lane, first, second = (builder.trunc(argument, int32) for argument in arguments)
+        word, second = (builder.trunc(argument, int32) for argument in arguments)
 
         def fold(word: Any, shift: int) -> Any:
             return builder.xor(word, builder.lshr(word, int32(shift)))
 
-        word = builder.add(builder.mul(builder.add(start, lane), int32(STRIDE)), first)
         word = builder.mul(builder.xor(fold(word, 16), second), int32(MULTIPLIERS[0]))
         word = builder.mul(fold(word, 15), int32(MULTIPLIERS[1]))
         return builder.or_(builder.ashr(word, int32(8)), int32(1))
 
-    return types.int32(*[types.int64] * 4), generate
+    return types.int32(position, second), generate

@@ -32,10 +32,9 @@ _loop: Callable[..., Any] = njit(**_internal)
 
 
 @_scalar
-def _add_noise(v: Real, amplitude: Real, floor: Real, stream: tuple, lane: int) -> tuple[Any, ...]:
+def _add_noise(v: Real, amplitude: Real, floor: Real, position: Any, second: int) -> tuple[Any, ...]:
     """Returns v + G·U, U, whether |v| > G, and whether v is finite."""
-    start, first, second = stream
-    noise = cast(noise_numerator(start, lane, first, second), v) * cast(UNIT, v)
+    noise = cast(noise_numerator(position, second), v) * cast(UNIT, v)
     bound = floor + abs(amplitude)
     finite = abs(v) < np.inf
     return v + bound * noise, noise, finite & (abs(v) > bound), finite
@@ -56,8 +55,10 @@ def _step(
     prefer_wide_vectors()
     lr, keep, floor = rule
     zero, violations, finites = cast(0, lr), np.int32(0), np.int32(0)
+    position, second = stream
     for i in range(n):
-        noisy, _, violated, finite = _add_noise(v[i], amplitude[i], floor, stream, i)
+        noisy, _, violated, finite = _add_noise(v[i], amplitude[i], floor, position, second)
+        position = np.uint32(position + STRIDE)
         moved = keep * x[i] - (math.copysign(lr, noisy) if finite & (noisy != zero) else zero)
         x[i] = moved
         lanes[i] += abs(moved - snapshot[i])
@@ -74,8 +75,10 @@ def _encode(
     flags, octets = pointer(scratch, np.uint8(0)), pointer(scratch, np.uint64(0))
     octets[(n - 1) // 8] = 0
     zero, violations, finites = cast(0, floor), np.int32(0), np.int32(0)
+    position, second = stream
     for i in range(n):
-        noisy, noise, violated, finite = _add_noise(v[i], amplitude[i], floor, stream, i)
+        noisy, noise, violated, finite = _add_noise(v[i], amplitude[i], floor, position, second)
+        position = np.uint32(position + STRIDE)
         flags[i] = (noisy if finite & (noisy != zero) else noise) > zero
         violations = np.int32(violations + np.int32(violated))
         finites = np.int32(finites + np.int32(finite))
@@ -192,7 +195,7 @@ def _work_block(task: tuple, operand: int, at: int, tally: Any) -> None:
         coordinate, shift = row[table.OFFSET] + at, at * itemsize
         # A tile ends where the coordinate's high word changes, so that the noise needs 32-bit lanes only.
         n = min(TILE, stop - at, 2**32 - (coordinate & 0xFFFFFFFF))
-        stream = (coordinate, first, second + (coordinate >> 32) * STRIDE)
+        stream = (np.uint32(coordinate * STRIDE + first), second + (coordinate >> 32) * STRIDE)
         x = pointer(row[table.WEIGHTS] + shift, zero)
         v = pointer(row[table.GRADIENT] + shift, zero) if row[table.GRADIENT] else zeros
         amplitude = pointer(row[table.AMPLITUDE] + shift, zero) if row[table.AMPLITUDE] else zeros

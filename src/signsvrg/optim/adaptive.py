@@ -62,9 +62,9 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
             operand.momentum, operand.beta = self._buffer(parameter, "momentum", operand.weights), group["momentum"]
 
     @override
-    def _update(self, operands: list[Operand]) -> None:
+    def _update(self, operands: list[Operand], parameters: list[Tensor]) -> None:
         snapshot = self._use_snapshot()
-        for operand, parameter in zip(operands, self._trainable(), strict=True):
+        for operand, parameter in zip(operands, parameters, strict=True):
             if operand.peak is not None and (reference := snapshot.gradient.get(parameter)) is not None:
                 operand.amplitude, operand.alpha = laid_out_like(reference, operand.weights), self._coefficient
         if move := self._settle_signs(operands, q=1.0):

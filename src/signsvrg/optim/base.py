@@ -111,13 +111,13 @@ class SignOptimizer(Optimizer):
                     operand.lr = float(group["lr"])
                     operand.keep = 1 - operand.lr * group["weight_decay"]
                     self._complete(operand, parameter, group)
-            self._update(operands)
+            self._update(operands, list(members))
         self._steps += 1
 
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
         """Adds this optimizer's own terms to the operand of a parameter that takes part in the step."""
 
-    def _update(self, operands: list[Operand]) -> None:
+    def _update(self, operands: list[Operand], parameters: list[Tensor]) -> None:
         move = self._settle_signs(operands, q=1.0)
         if move is not None and move(True).read().non_finite:
             self._refuse(self._find_culprit(operands))

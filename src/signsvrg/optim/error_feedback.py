@@ -41,9 +41,9 @@ class EFSignSGD(SignOptimizer):
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay}, seed, backend)
 
     @override
-    def _update(self, operands: list[Operand]) -> None:
+    def _update(self, operands: list[Operand], parameters: list[Tensor]) -> None:
         errors = []
-        for operand, parameter in zip(operands, self._trainable(), strict=True):
+        for operand, parameter in zip(operands, parameters, strict=True):
             buffer = self._buffer(parameter, "error", operand.weights)
             if operand.gradient is not None and not self._overflow:
                 buffer.add_(operand.gradient, alpha=operand.lr)

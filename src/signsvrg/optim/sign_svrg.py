@@ -4,6 +4,7 @@ import math
 from typing import Literal, TypedDict
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
@@ -129,7 +130,7 @@ class SignSVRG(ReducedSignOptimizer):
             (
                 float(group["lr"]) * coordinates ** (1 / self._q)
                 for group in self.param_groups
-                if (coordinates := sum(p.numel() for p in set(group["params"]) if p.requires_grad))
+                if (coordinates := sum({id(p): p.numel() for p in group["params"] if p.requires_grad}.values()))
             ),
             self._q,
         )
@@ -143,7 +144,7 @@ class SignSVRG(ReducedSignOptimizer):
         return stride, self._radius
 
     @override
-    def _update(self, operands: list[Operand]) -> None:
+    def _update(self, operands: list[Operand], parameters: list[Tensor]) -> None:
         if self._anchor is None:  # v was built on a snapshot that a rejected step has ended
             self._snapshot = None
         snapshot, anchor = self._use_snapshot(), self._anchor
@@ -152,7 +153,7 @@ class SignSVRG(ReducedSignOptimizer):
         if self._automatic and self._steering is None and self.distance > 0:
             self.lipschitz = first_guess(anchor["mean_gradient"], self.distance)
             self._steering = Steering(start=self.lipschitz, searching=True)
-        self._bound_noise(operands, snapshot, anchor)
+        self._bound_noise(operands, parameters, snapshot, anchor)
         move = self._settle_signs(operands, self._q)
         if move is None:
             return
@@ -173,9 +174,11 @@ class SignSVRG(ReducedSignOptimizer):
             move(True)
         self.distance = tally.distance
 
-    def _bound_noise(self, operands: list[Operand], snapshot: Snapshot, anchor: _Anchor) -> None:
+    def _bound_noise(
+        self, operands: list[Operand], parameters: list[Tensor], snapshot: Snapshot, anchor: _Anchor
+    ) -> None:
         floor = self.lipschitz * self.distance + (anchor["gradient_norm"] if self._variant == 1 else 0.0)
-        for operand, parameter in zip(operands, self._trainable(), strict=True):
+        for operand, parameter in zip(operands, parameters, strict=True):
             operand.floor = floor
             operand.snapshot = laid_out_like(snapshot.weights[parameter], operand.weights)
             if self._variant == 2 and (reference := snapshot.gradient.get(parameter)) is not None:
