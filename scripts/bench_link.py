@@ -35,6 +35,7 @@ METHODS = {
     "powersgd": ["optimizer=sgd"],
     "ef_signsgd": ["optimizer=ef_signsgd", "exchange=mean"],
     "signsvrg": ["optimizer=signsvrg_var2", "exchange=mean"],
+    "adaptive": ["optimizer=signsvrg_adaptive", "exchange=mean"],
 }
 CHECK_EVERY = 10
 

@@ -36,7 +36,7 @@ class Trace:
     iterates: Tensor  # x₁ to x_{T+1}
     candidates: Tensor  # x_t⁺, which is x_{t+1} unless the step was rejected
     snapshots: int
-    violating_steps: int
+    excesses: list[float]  # for each step with a violation, the largest |v_j| − G_j
 
 
 def _optimizer(setup: Setup, x: Tensor, seed: int, without: str | None) -> torch.optim.Optimizer:
@@ -46,6 +46,13 @@ def _optimizer(setup: Setup, x: Tensor, seed: int, without: str | None) -> torch
     if setup.method == "signsgd_plus" and without != "noise":
         return SignSGDPlus([x], setup.lr, bound=setup.problem.gradient_bound(), seed=seed)
     return torch.optim.SGD([x], setup.lr) if setup.method == "svrg" else SignSGD([x], setup.lr)
+
+
+def _amplitude(setup: Setup, reducer: VarianceReducer, distance: float) -> Tensor:
+    """Algorithm 1's G."""
+    (mu,) = reducer.state_dict()["snapshot"]["gradient"]
+    size = mu.abs() if setup.method[-1] == "2" else mu.norm(conjugate(setup.q)).expand_as(mu)
+    return setup.problem.lipschitz(setup.q) * distance + size
 
 
 def run_once(setup: Setup, without: str | None, seed: int) -> Trace:
@@ -62,26 +69,24 @@ def run_once(setup: Setup, without: str | None, seed: int) -> Trace:
             model, optimizer, partial(problem.loss, x), [everything], progress_bar=False, **options
         )
     indices = torch.from_numpy(np.random.default_rng(seed).integers(len(problem), size=(setup.steps, 1)))
-    iterates, candidates, violating = [setup.x1], [], 0
+    iterates, candidates, excesses = [setup.x1], [], []
     for step, index in enumerate(indices):
         if reducer:
             reducer.backward(index)
         else:
             optimizer.zero_grad()
             problem.loss(x, everything if setup.method == "signgd" else index).backward()
-        rejected = getattr(optimizer, "rejected_steps", 0)
+        rejected, distance = getattr(optimizer, "rejected_steps", 0), getattr(optimizer, "distance", 0.0)
         optimizer.step()
         iterates.append(x.detach().clone())
         candidates.append(iterates[-1])
         if reducer and isinstance(optimizer, SignSVRG):
-            violating += optimizer.violation_rate > 0
+            if optimizer.violation_rate > 0:
+                excesses.append(float((x.grad.abs() - _amplitude(setup, reducer, distance)).max()))
             if optimizer.rejected_steps > rejected:
-                (mu,) = reducer.state_dict()["snapshot"]["gradient"]
-                size = mu.abs() if setup.method[-1] == "2" else mu.norm(conjugate(setup.q))
-                noise = uniform_noise(noise_key(seed, step, 0), 0, len(x))
-                bound = optimizer.lipschitz * optimizer.distance + size
-                candidates[-1] = iterates[-1] - setup.lr * torch.sign(x.grad + bound * noise.double())
-    return Trace(torch.stack(iterates), torch.stack(candidates), reducer.snapshots if reducer else 0, violating)
+                noise = _amplitude(setup, reducer, distance) * uniform_noise(noise_key(seed, step, 0), 0, len(x))
+                candidates[-1] = iterates[-1] - setup.lr * torch.sign(x.grad + noise)
+    return Trace(torch.stack(iterates), torch.stack(candidates), reducer.snapshots if reducer else 0, excesses)
 
 
 def _run_pickled(setup: bytes, without: str | None, seed: int) -> bytes:

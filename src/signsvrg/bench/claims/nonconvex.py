@@ -1,6 +1,7 @@
 """Theorem 2, Corollary 1, SignGD's proposition, and the lemmas on snapshots and bits."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -75,6 +76,10 @@ def _prescribed(problem: theory.FiniteSum, method: str, steps: int, q: float, pe
     return Setup(problem, method, steps, lr, radius, q)
 
 
+def _slope(horizons: tuple[int, ...], means: np.ndarray) -> float:
+    return np.polyfit(np.log(horizons), np.log(means), 1)[0]
+
+
 def rates(lab: Laboratory) -> Section:
     section, problem = Section("nonconvex"), theory.robust_regression()
     for q in (1, 2, math.inf):
@@ -98,11 +103,11 @@ def rates(lab: Laboratory) -> Section:
             lines.append(Line(method, lab.horizons, np.mean(means, axis=1).tolist(), colour(method), "o-"))
             if method != "signsvrg_var1":  # whose bounds are on other norms
                 lines.append(Line("its bound", lab.horizons, bounds, colour(method), "--"))
-            if len(lab.horizons) > 1:
-                claim = f"Slope of log mean ‖∇f‖₁ against log T, {method}, q={q}"
-                section.estimate(
-                    claim, -0.5, np.transpose(means), lambda y: np.polyfit(np.log(lab.horizons), np.log(y), 1)[0]
-                )
+            # Without the shortest horizon too, where the mean is held down by the gradient at the start.
+            for first in range(min(len(lab.horizons) - 1, 2)):
+                horizons = lab.horizons[first:]
+                claim = f"Slope of log mean ‖∇f‖₁ against log T from T={horizons[0]}, {method}, q={q}"
+                section.estimate(claim, -0.5, np.transpose(means[first:]), partial(_slope, horizons))
     return section
 
 

@@ -33,7 +33,7 @@ def no_linear_rate(lab: Laboratory) -> Section:
     """At a linear rate the gap keeps shrinking. SVRG shows that this problem allows it."""
     section, problem = Section("constant-step"), theory.least_squares()
     lines = section.panel("Least squares at a constant step size", "step", "mean f − f*", log_x=False)
-    for method, lr in (("signgd", 0.02), ("signsvrg_var1", 0.02), ("signsvrg_var2", 0.02), ("svrg", 0.05)):
+    for method, lr in (("signgd", 0.02), ("signsvrg_var1", 0.02), ("signsvrg_var2", 0.02), ("svrg", 0.1)):
         traces = lab.run(Setup(problem, method, steps=600, lr=lr, radius=0.25))
         gaps = torch.stack([problem.gap(trace.iterates[1:]) for trace in traces])
         thirds = gaps.view(len(traces), 3, -1).mean(dim=2)
@@ -48,5 +48,7 @@ def no_violations(lab: Laboratory) -> Section:
     section, traces = Section("violations"), lab.signsvrg_traces
     steps = sum(len(trace.candidates) for trace in traces)
     claim = f"Steps with some v_j beyond ±G_j at the true L, among all {steps:,} of SignSVRG"
-    section.worst(claim, 0, sum(trace.violating_steps for trace in traces))
+    excesses = [excess for trace in traces for excess in trace.excesses]
+    section.worst(claim, 0, len(excesses))
+    section.worst("The largest excess, against the rounding of a float64 near 1", 2.0**-52, max(excesses, default=0))
     return section

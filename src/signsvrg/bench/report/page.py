@@ -42,7 +42,7 @@ def _chart(comparison: Comparison) -> str:
     listed = set()
     for position, metric in enumerate(metrics):
         place = {"row": position // _COLUMNS + 1, "col": position % _COLUMNS + 1}
-        figure.update_yaxes(type="log" if metric in palette.LOGARITHMIC else "linear", **place)
+        figure.update_yaxes(**({"type": "log", "dtick": 1} if metric in palette.LOGARITHMIC else {}), **place)
         for entry in comparison.entries:
             if (curve := entry.curves.get(metric)) is None:
                 continue
@@ -75,7 +75,9 @@ def _chart(comparison: Comparison) -> str:
         margin={"l": 40, "r": 10, "t": 90},
         updatemenus=[menu | {"pad": {"b": 40}, "buttons": buttons}],
     )
-    return figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
+    return figure.to_html(
+        full_html=False, include_plotlyjs=False, config={"displaylogo": False, "showSendToCloud": False}
+    )
 
 
 def render_page(title: str, status: str, comparisons: Sequence[Comparison], problems: tables.Table) -> str:
