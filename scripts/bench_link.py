@@ -7,6 +7,7 @@ Each method runs until it reaches the target validation accuracy, or for the con
 import argparse
 import json
 import os
+import signal
 import statistics
 import subprocess
 import sys
@@ -16,7 +17,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra import compose, initialize_config_dir
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
@@ -142,7 +142,6 @@ def race(method: str, corpus: Corpus, overrides: list[str], options: argparse.Na
 
 def be_a_rank(options: argparse.Namespace, overrides: list[str]) -> None:
     assembly.quieten_lightning()
-    torch.set_num_threads(max(os.cpu_count() // 2, 1))
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         corpus = load_corpus(compose("config", overrides).data)
         for entry in options.methods.split(","):
@@ -155,6 +154,8 @@ def be_a_rank(options: argparse.Namespace, overrides: list[str]) -> None:
 def launch(rate: str) -> None:
     with linked_namespaces(rate) as names:
         shared = os.environ | {"MASTER_ADDR": ADDRESSES[0], "MASTER_PORT": "29500", "GLOO_SOCKET_IFNAME": INTERFACE}
+        # Lightning takes each rank for a machine of its own, and would give both of them all the cores.
+        shared["OMP_NUM_THREADS"] = str(max(os.cpu_count() // 2, 1))
         ranks = [
             subprocess.Popen(
                 ["ip", "netns", "exec", name, sys.executable, *sys.argv, "--inside", rate],
@@ -186,6 +187,7 @@ def main() -> None:
     elif os.geteuid() != 0:
         sys.exit("Making network namespaces needs root. Run this with sudo.")
     else:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
         for rate in options.rates.split(","):
             launch(rate)
 

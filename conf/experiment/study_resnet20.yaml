@@ -1,0 +1,15 @@
+# @package _global_
+# python train.py -m experiment=study_resnet20 data.root=...
+# The best three of study_cifar, at the learning rates that won there, which are their defaults.
+defaults:
+  - override /data: imagefolder
+  - override /model: resnet20
+
+sweep: study_resnet20
+trainer:
+  max_epochs: 1
+
+hydra:
+  sweeper:
+    params:
+      optimizer: signsvrg_adaptive,adamw,signum
