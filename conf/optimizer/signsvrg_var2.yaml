@@ -5,15 +5,18 @@ variance_reduction:
   enabled: true
 schedule:
   final_factor: 0.03  # the radius shrinks with lr, so a decay to zero ends in a burst of snapshots
+# In a 1-bit exchange each rank clips its own v, which is a bias on unlike shards. So only here is more of it allowed.
+by_exchange:
+  allreduce: {violation_target: 0.3, period: 20}
 optimizer:
   _target_: signsvrg.SignSVRG
   _partial_: true
   lr: 2.0e-3
   variant: 2
   lipschitz: auto
-  violation_target: 0.3
+  violation_target: ${oc.select:by_exchange.${exchange}.violation_target,0.1}
   q: 1
-  period: 20
+  period: ${oc.select:by_exchange.${exchange}.period,10}
   radius: null
   weight_decay: 0.0
   backend: auto

@@ -11,6 +11,7 @@ _INCIDENTAL = (
         "runs_dir",
         "lr_scale",
         "exchanges",
+        "by_exchange",
         "sweep",
         "logger",
         "timeout_seconds",
