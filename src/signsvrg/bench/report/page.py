@@ -42,7 +42,9 @@ def _chart(comparison: Comparison) -> str:
     listed = set()
     for position, metric in enumerate(metrics):
         place = {"row": position // _COLUMNS + 1, "col": position % _COLUMNS + 1}
-        figure.update_yaxes(**({"type": "log", "dtick": 1} if metric in palette.LOGARITHMIC else {}), **place)
+        figure.update_yaxes(
+            **({"type": "log", "minorloglabels": "complete"} if metric in palette.LOGARITHMIC else {}), **place
+        )
         for entry in comparison.entries:
             if (curve := entry.curves.get(metric)) is None:
                 continue
