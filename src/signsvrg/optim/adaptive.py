@@ -58,8 +58,7 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
     @override
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
         operand.peak, operand.peak_decay = self._buffer(parameter, "peak", operand.weights), group["peak_decay"]
-        if group["momentum"]:
-            operand.momentum, operand.beta = self._buffer(parameter, "momentum", operand.weights), group["momentum"]
+        self._add_momentum(operand, parameter, group["momentum"])
 
     @override
     def _update(self, operands: list[Operand], parameters: list[Tensor]) -> None:

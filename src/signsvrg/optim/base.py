@@ -195,6 +195,10 @@ class SignOptimizer(Optimizer):
         state[name] = laid_out_like(state[name], weights) if name in state else torch.zeros_like(weights)
         return state[name]
 
+    def _add_momentum(self, operand: Operand, parameter: Tensor, beta: float) -> None:
+        if beta:
+            operand.momentum, operand.beta = self._buffer(parameter, "momentum", operand.weights), beta
+
     @staticmethod
     def _find_culprit(operands: Sequence[Operand]) -> int:
         return next(i for i, o in enumerate(operands) if o.gradient is not None and not o.gradient.isfinite().all())

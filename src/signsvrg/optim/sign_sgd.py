@@ -42,9 +42,7 @@ class SignSGD(SignOptimizer):
 
     @override
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
-        if group["momentum"]:
-            operand.beta = group["momentum"]
-            operand.momentum = self._buffer(parameter, "momentum", operand.weights)
+        self._add_momentum(operand, parameter, group["momentum"])
 
 
 class SignSGDPlus(SignOptimizer):
