@@ -106,6 +106,11 @@ def test_other_settings_run(overrides):
     assert int(rows("run")[-1]["step"]) == result["steps"] > 0
 
 
+def test_a_validation_within_an_epoch_is_logged_at_its_own_step():
+    train("run", "optimizer=sgd", "trainer.val_check_interval=4", "trainer.max_epochs=2")
+    assert [int(row["step"]) for row in rows("run") if row["val_accuracy"]] == [4, 8, 15, 19]
+
+
 def test_every_trainer_argument_has_a_key():
     hub_only = {"self", "model_registry", "enable_autolog_hparams"}
     assert set(configure().trainer) == set(inspect.signature(Trainer.__init__).parameters) - hub_only

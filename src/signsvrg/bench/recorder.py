@@ -90,6 +90,12 @@ class Recorder(Callback):
         self.stop_clock(pl_module)
 
     @override
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Left for the next row, a validation within an epoch would be credited to a later step.
+        if not trainer.sanity_checking and not ends_epoch(trainer, self._data.batches.done - 1):
+            self._write(trainer, {})
+
+    @override
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.stop_clock(pl_module)
         due = self._measure_every and (trainer.current_epoch + 1) % self._measure_every == 0
