@@ -105,7 +105,9 @@ def test_experiments_compose_for_each_of_their_optimizers(name):
     for config in configs:
         check_settings(config)
         assert config.sweep == name
-    exchanges = {"allreduce", "mean", "vote"} if "shards" in name else {"allreduce"}
+    exchanges = (
+        {"allreduce", "mean", "vote"} if name.endswith("shards") else {"mean" if "shards" in name else "allreduce"}
+    )
     assert {config.exchange for config in configs} == exchanges
 
 

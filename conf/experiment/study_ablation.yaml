@@ -1,15 +1,10 @@
 # @package _global_
 # python scripts/study.py study_ablation data.root=...
-defaults:
-  - override /data: mnist
-  - override /model: mlp
+defaults: [study_mnist, _self_]
 
 sweep: study_ablation
-trainer:
-  max_epochs: 5
 
 hydra:
   sweeper:
     params:
       optimizer: adaptive_no_noise,adaptive_no_reduction,adaptive_no_momentum
-      lr_scale: 0.3,1,3
