@@ -29,12 +29,14 @@ def test_step_for_step(backend, beta):
     options = {"every_n_steps": 7, "coefficient": alpha, "reference_batches": "all", "progress_bar": False}
     reducer = VarianceReducer(model, optimizer, loss_fn, torch.arange(N).split(5), **options)
     x, m, peak = X1, 0, 0
+    first_noise = uniform_noise(noise_key(SEED, 0, 0), 0, D).double().numpy()
     for t, i in enumerate(np.random.default_rng(1).integers(N, size=(60, 2))):
         if t % 7 == 0:
             snapshot, mu = x, gradient(x, np.arange(N))
         m = beta * m + (1 - beta) * (gradient(x, i) - alpha(t) * (gradient(snapshot, i) - mu))
         amplitude = np.abs(alpha(t) * mu) + peak
-        x = (1 - 0.002) * x - 0.02 * np.sign(m + amplitude * uniform_noise(noise_key(SEED, t, 0), 0, D).numpy())
+        noise = (first_noise + 1 + t * (5**0.5 - 1)) % 2 - 1
+        x = (1 - 0.002) * x - 0.02 * np.sign(m + amplitude * noise)
         peak = np.maximum(0.9 * peak, np.abs(m - alpha(t) * mu))
 
         reducer.backward(torch.tensor(i))
@@ -54,6 +56,17 @@ def test_the_amplitude_comes_from_past_steps_only():
         reducer.backward(slope)
         optimizer.step()
     assert_mean_sign(before - model[0].detach(), (levels[:, 0] / 2).clamp(-1, 1))
+
+
+def test_a_coordinate_whose_gradient_falls_silent_stays_in_place():
+    """Independent noise would take the median coordinate 13 steps away."""
+    model = torch.nn.ParameterList([torch.zeros(1000)])
+    optimizer = AdaptiveSignSVRG(model, lr=1, momentum=0)
+    reducer = VarianceReducer(model, optimizer, lambda slope: slope * model[0].sum(), [torch.zeros(1)], coefficient=0)
+    for slope in torch.tensor([1.0] + [0.0] * 400)[:, None]:
+        reducer.backward(slope)
+        optimizer.step()
+    assert 0 < (model[0] + 1).abs().max() <= 6
 
 
 def adaptive():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, VarianceReducer
 from signsvrg.kernels.interface import Operand
-from signsvrg.kernels.noise import noise_key, uniform_noise
+from signsvrg.kernels.noise import noise_key, stratified_key, uniform_noise
 from signsvrg.kernels.reference import ReferenceBackend
 from signsvrg.kernels.selection import select_backend
 
@@ -75,14 +75,14 @@ def assert_same(name, recipe, call):
 @settings(max_examples=30)
 @given(operand_recipes(), orders, st.booleans())
 def test_step(name, recipe, q, commit):
-    assert_same(name, recipe, lambda b, operands, _: b.step(operands, noise_key(3, 4, 5), q, commit))
+    assert_same(name, recipe, lambda b, operands, _: b.step(operands, stratified_key(3, 4, 5), q, commit))
 
 
 @compiled
 @settings(max_examples=25)
 @given(operand_recipes())
 def test_encode(name, recipe):
-    assert_same(name, recipe, lambda b, operands, planes: b.encode(operands, noise_key(3, 4, 5), planes[1]))
+    assert_same(name, recipe, lambda b, operands, planes: b.encode(operands, stratified_key(3, 4, 5), planes[1]))
 
 
 @compiled
@@ -97,7 +97,7 @@ def test_apply(name, recipe, q, commit):
 @pytest.mark.parametrize("offset", [0, 2**32 - 1000, 2**45])
 def test_noise_is_identical_to_the_last_bit(name, offset):
     """With v = −U and G = 1, v + G·U is zero only if the backend draws exactly U."""
-    key = noise_key(7, 8, 9)
+    key = stratified_key(7, 8, 9)
     gradient = -uniform_noise(key, offset, 5000, DEVICES[name])
     weights = torch.zeros_like(gradient)
     backend(name).step([Operand(weights, offset, gradient, lr=1, floor=1)], key, 1, True)

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from signsvrg import SignSGDPlus
-from signsvrg.kernels.noise import noise_key, uniform_noise
+from signsvrg.kernels.noise import noise_key, stratified_key, uniform_noise
 
 N = 1 << 18
 
@@ -54,6 +54,14 @@ def test_independent_across_keys(field):
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
     shifted = np.fft.irfft(np.fft.rfft(noise()) * np.fft.rfft(noise(**{field: 1})).conj()) * 3 / N
     assert np.abs(shifted).max() < 5.5 / N**0.5
+
+
+@pytest.mark.parametrize("step", [1, 1000, 2**40 + 1])
+def test_stratified_noise_is_uniform_and_independent_within_a_step(step):
+    own, other = (uniform_noise(stratified_key(0, step, rank), 0, N).double().numpy() for rank in range(2))
+    assert stats.kstest(own, stats.uniform(-1, 2).cdf).pvalue > 1e-3
+    assert independence(own, other) > 1e-3
+    assert independence(own[::2], own[1::2]) > 1e-3
 
 
 def test_the_independence_test_sees_uncorrelated_dependence():

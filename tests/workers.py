@@ -9,7 +9,7 @@ from oracle import QUIET
 from torch.utils.data import DataLoader
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
-from signsvrg.kernels.noise import noise_key, uniform_noise
+from signsvrg.kernels.noise import noise_key, stratified_key, uniform_noise
 
 # `shared` is used by all ranks, `rare` only by the last, and `idle` by none. On the wire each starts a byte.
 SIZES = {"shared": 301, "rare": 6, "idle": 5}
@@ -85,7 +85,8 @@ def simulate(optimizer, exchange, ranks):
         return np.mean([gradient(x, features[part], targets[part]) for part in parts], axis=0)
 
     def noise(step, rank):
-        return uniform_noise(noise_key(SEED, step, rank), 0, WIDTH).double().numpy()
+        key = (stratified_key if optimizer == "adaptive" else noise_key)(SEED, step, rank)
+        return uniform_noise(key, 0, WIDTH).double().numpy()
 
     def rounded(values):
         return torch.tensor(values).bfloat16().double().numpy()
@@ -118,8 +119,8 @@ def simulate(optimizer, exchange, ranks):
                 stale, mu = x, sum(shares) if exchange == "allreduce" else rounded(sum(map(rounded, shares)))
             alpha = 0.5 if exchange == "allreduce" else 1
             v = v - alpha * ([window_gradient(stale, rank, step) for rank in range(ranks)] - mu)
-            v = memory = 0.95 * memory + 0.05 * (v.mean(axis=0) if exchange == "allreduce" else v)
-            bound, peak = np.abs(alpha * mu) + peak, np.maximum(0.99 * peak, np.abs(v - alpha * mu))
+            v = memory = 0.9 * memory + 0.1 * (v.mean(axis=0) if exchange == "allreduce" else v)
+            bound, peak = np.abs(alpha * mu) + peak, np.maximum(0.98 * peak, np.abs(v - alpha * mu))
         elif optimizer == "signum":
             v = memory = 0.9 * memory + 0.1 * v
         elif optimizer == "plus":

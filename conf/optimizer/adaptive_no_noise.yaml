@@ -7,6 +7,6 @@ variance_reduction:
   enabled: true
   every_n_steps: 20
   reference_batches: 32
-  coefficient: 0.5  # signsvrg_adaptive takes 1 in a 1-bit exchange
-optimizer:
-  momentum: 0.95
+  coefficient: ${oc.select:by_exchange.${exchange}.coefficient,1}
+by_exchange:
+  allreduce: {coefficient: 0.5}

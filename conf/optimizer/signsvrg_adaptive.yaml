@@ -7,7 +7,7 @@ optimizer:
   _target_: signsvrg.AdaptiveSignSVRG
   _partial_: true
   lr: 2.0e-3
-  momentum: 0.95
-  peak_decay: 0.99
+  momentum: 0.9
+  peak_decay: 0.98
   weight_decay: 0.0
   backend: auto

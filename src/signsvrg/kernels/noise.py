@@ -1,8 +1,8 @@
 """Counter-based noise: U is a pure function of (seed, step, rank, coordinate).
 
 A golden-ratio Weyl sequence goes through the two rounds of `lowbias32`, whose shifts and multipliers
-come from Chris Wellons's hash-prospector. One half of the key shifts the sequence and the other
-enters the mixer, so two keys do not merely shift one stream.
+come from Chris Wellons's hash-prospector. The key's first word shifts the sequence and its second
+enters the mixer, so two keys do not merely shift one stream. Its phase is added to the result.
 """
 
 import hashlib
@@ -21,11 +21,17 @@ _WORD = 0xFFFFFFFF
 class NoiseKey(NamedTuple):
     first: int
     second: int
+    phase: int = 0  # moves every U along [−1, 1), taken as a circle of 2³² positions
 
 
 def noise_key(seed: int, step: int, rank: int) -> NoiseKey:
     digest = hashlib.blake2b(f"{seed} {step} {rank}".encode(), digest_size=8).digest()
     return NoiseKey(*struct.unpack("<II", digest))
+
+
+def stratified_key(seed: int, step: int, rank: int) -> NoiseKey:
+    """Each U starts at random and turns by the golden ratio at each step, so any run of steps covers [−1, 1] evenly."""
+    return noise_key(seed, 0, rank)._replace(phase=step * STRIDE & _WORD)
 
 
 def uniform_noise(key: NoiseKey, offset: int, count: int, device: torch.device | None = None) -> Tensor:
@@ -34,5 +40,5 @@ def uniform_noise(key: NoiseKey, offset: int, count: int, device: torch.device |
     second = (key.second + (coordinate >> 32) * STRIDE) & _WORD
     word = (coordinate * STRIDE + key.first) & _WORD
     word = ((word ^ (word >> 16) ^ second) * MULTIPLIERS[0]) & _WORD
-    word = (word ^ (word >> 15)) * MULTIPLIERS[1]
+    word = (word ^ (word >> 15)) * MULTIPLIERS[1] + key.phase
     return ((word.to(torch.int32) >> 8) | 1).to(torch.float32) * UNIT

@@ -54,18 +54,18 @@ def cast(_: Any, value: Any, like: Any) -> Any:
 
 
 @intrinsic
-def noise_numerator(_: Any, position: Any, second: Any) -> Any:
+def noise_numerator(_: Any, position: Any, second: Any, phase: Any) -> Any:
     """`noise.uniform_noise` / UNIT at a position of its Weyl sequence. Numba would widen this to 64 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         int32 = cgutils.int32_t
-        word, second = (builder.trunc(argument, int32) for argument in arguments)
+        word, second, phase = (builder.trunc(argument, int32) for argument in arguments)
 
         def fold(word: Any, shift: int) -> Any:
             return builder.xor(word, builder.lshr(word, int32(shift)))
 
         word = builder.mul(builder.xor(fold(word, 16), second), int32(MULTIPLIERS[0]))
-        word = builder.mul(fold(word, 15), int32(MULTIPLIERS[1]))
+        word = builder.add(builder.mul(fold(word, 15), int32(MULTIPLIERS[1])), phase)
         return builder.or_(builder.ashr(word, int32(8)), int32(1))
 
-    return types.int32(position, second), generate
+    return types.int32(position, second, phase), generate

@@ -32,9 +32,9 @@ _loop: Callable[..., Any] = njit(**_internal)
 
 
 @_scalar
-def _add_noise(v: Real, amplitude: Real, floor: Real, position: Any, second: int) -> tuple[Any, ...]:
+def _add_noise(v: Real, amplitude: Real, floor: Real, position: Any, second: int, phase: int) -> tuple[Any, ...]:
     """Returns v + G·U, U, whether |v| > G, and whether v is finite."""
-    noise = cast(noise_numerator(position, second), v) * cast(UNIT, v)
+    noise = cast(noise_numerator(position, second, phase), v) * cast(UNIT, v)
     bound = floor + abs(amplitude)
     finite = abs(v) < np.inf
     return v + bound * noise, noise, finite & (abs(v) > bound), finite
@@ -55,9 +55,9 @@ def _step(
     prefer_wide_vectors()
     lr, keep, floor = rule
     zero, violations, finites = cast(0, lr), np.int32(0), np.int32(0)
-    position, second = stream
+    position, second, phase = stream
     for i in range(n):
-        noisy, _, violated, finite = _add_noise(v[i], amplitude[i], floor, position, second)
+        noisy, _, violated, finite = _add_noise(v[i], amplitude[i], floor, position, second, phase)
         position = np.uint32(position + STRIDE)
         moved = keep * x[i] - (math.copysign(lr, noisy) if finite & (noisy != zero) else zero)
         x[i] = moved
@@ -75,9 +75,9 @@ def _encode(
     flags, octets = pointer(scratch, np.uint8(0)), pointer(scratch, np.uint64(0))
     octets[(n - 1) // 8] = 0
     zero, violations, finites = cast(0, floor), np.int32(0), np.int32(0)
-    position, second = stream
+    position, second, phase = stream
     for i in range(n):
-        noisy, noise, violated, finite = _add_noise(v[i], amplitude[i], floor, position, second)
+        noisy, noise, violated, finite = _add_noise(v[i], amplitude[i], floor, position, second, phase)
         position = np.uint32(position + STRIDE)
         flags[i] = (noisy if finite & (noisy != zero) else noise) > zero
         violations = np.int32(violations + np.int32(violated))
@@ -176,7 +176,7 @@ def _copy(out: Pointer, source: Pointer, n: int) -> None:
 
 @_loop
 def _work_block(task: tuple, operand: int, at: int, tally: Any) -> None:
-    job, addresses, scalars, block_size, first, second, q, commit, planes, plane_stride, zero, itemsize = task
+    job, addresses, scalars, block_size, first, second, phase, q, commit, planes, plane_stride, zero, itemsize = task
     row, scalar = addresses[operand], scalars[operand]
     stop = min(at + block_size, row[table.COUNT])
     lr, keep = cast(scalar[table.LR], zero), cast(scalar[table.KEEP], zero)
@@ -195,7 +195,7 @@ def _work_block(task: tuple, operand: int, at: int, tally: Any) -> None:
         coordinate, shift = row[table.OFFSET] + at, at * itemsize
         # A tile ends where the coordinate's high word changes, so that the noise needs 32-bit lanes only.
         n = min(TILE, stop - at, 2**32 - (coordinate & 0xFFFFFFFF))
-        stream = (np.uint32(coordinate * STRIDE + first), second + (coordinate >> 32) * STRIDE)
+        stream = (np.uint32(coordinate * STRIDE + first), second + (coordinate >> 32) * STRIDE, phase)
         x = pointer(row[table.WEIGHTS] + shift, zero)
         v = pointer(row[table.GRADIENT] + shift, zero) if row[table.GRADIENT] else zeros
         amplitude = pointer(row[table.AMPLITUDE] + shift, zero) if row[table.AMPLITUDE] else zeros

@@ -29,10 +29,11 @@ _INFINITY = tl.constexpr(float("inf"))
 
 
 @triton.jit
-def _noise(coordinate: tl.tensor, first: tl.tensor, second: tl.tensor) -> tl.tensor:
+def _noise(coordinate: tl.tensor, key: tl.tensor) -> tl.tensor:
+    first, second, phase = tl.load(key).to(tl.uint32), tl.load(key + 1).to(tl.uint32), tl.load(key + 2).to(tl.uint32)
     word = coordinate.to(tl.uint32) * _STRIDE + first
     word = (word ^ (word >> 16) ^ (second + (coordinate >> 32).to(tl.uint32) * _STRIDE)) * _MULTIPLIER_0
-    word = (word ^ (word >> 15)) * _MULTIPLIER_1
+    word = (word ^ (word >> 15)) * _MULTIPLIER_1 + phase
     return ((word.to(tl.int32, bitcast=True) >> 8) | 1).to(tl.float32) * _UNIT
 
 
@@ -98,9 +99,7 @@ def _work_block(
     start: tl.tensor,
     tally: tl.tensor,
     planes: tl.tensor,
-    plane_stride: tl.tensor,
-    first: tl.tensor,
-    second: tl.tensor,
+    header: tl.tensor,
     JOB: tl.constexpr,
     DTYPE: tl.constexpr,
     Q: tl.constexpr,
@@ -116,6 +115,7 @@ def _work_block(
 
     if JOB == _APPLY:
         sign = tl.zeros([BLOCK], DTYPE) + tl.load(scalar + _COEFFICIENTS).to(DTYPE)
+        plane_stride = tl.load(header + 3)
         for plane in tl.static_range(PLANES):
             packed = tl.load(planes + plane * plane_stride + origin // 8 + lane // 8, mask=inside, other=0)
             bit = (packed.to(tl.int32) >> (lane % 8)) & 1
@@ -140,7 +140,7 @@ def _work_block(
                 raised = tl.maximum(tl.load(scalar + _PEAK_DECAY).to(DTYPE) * peak, tl.abs(v - centre))
                 _store(peak_address, start, inside, tl.where(finite, raised, peak), BLOCK, WHOLE)
         bound = tl.load(scalar + _FLOOR).to(DTYPE) + tl.abs(amplitude)
-        uniform = _noise(origin + lane, first, second).to(DTYPE)
+        uniform = _noise(origin + lane, header).to(DTYPE)
         noisy = tl.where(finite, v + bound * uniform, 0)
         sign = (noisy > 0).to(DTYPE) - (noisy < 0).to(DTYPE)
         tl.store(tally + 1, tl.sum((finite & (tl.abs(v) > bound)).to(tl.int32)).to(tl.float64))
@@ -182,9 +182,7 @@ def sign_kernel(
     """
     block = tl.program_id(0).to(tl.int64)
     operand, start = tl.load(blocks + 2 * block), tl.load(blocks + 2 * block + 1)
-    first, second = tl.load(header).to(tl.uint32), tl.load(header + 1).to(tl.uint32)
-    stride = tl.load(header + 2)
-    row = header + 3 + operand * (_OFFSET + 1 + _COEFFICIENTS + (PLANES + 1 if JOB == _APPLY else 0))
+    row = header + 4 + operand * (_OFFSET + 1 + _COEFFICIENTS + (PLANES + 1 if JOB == _APPLY else 0))
     scalar = (row + _OFFSET + 1).to(tl.pointer_type(tl.float64))
     tally = tallies + 3 * block
 
@@ -192,38 +190,6 @@ def sign_kernel(
     for column in tl.static_range(_GRADIENT, _SNAPSHOT + 1):
         low_bits |= tl.load(row + column)
     if (low_bits % 16 == 0) & (start + BLOCK <= tl.load(row + _COUNT)):
-        _work_block(
-            row,
-            scalar,
-            start,
-            tally,
-            planes,
-            stride,
-            first,
-            second,
-            JOB,
-            DTYPE,
-            Q,
-            COMMIT,
-            PLANES,
-            BLOCK,
-            True,
-        )
+        _work_block(row, scalar, start, tally, planes, header, JOB, DTYPE, Q, COMMIT, PLANES, BLOCK, True)
     else:
-        _work_block(
-            row,
-            scalar,
-            start,
-            tally,
-            planes,
-            stride,
-            first,
-            second,
-            JOB,
-            DTYPE,
-            Q,
-            COMMIT,
-            PLANES,
-            BLOCK,
-            False,
-        )
+        _work_block(row, scalar, start, tally, planes, header, JOB, DTYPE, Q, COMMIT, PLANES, BLOCK, False)

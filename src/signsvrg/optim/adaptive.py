@@ -6,6 +6,7 @@ from typing_extensions import override
 
 from signsvrg.kernels.interface import Operand
 from signsvrg.kernels.layout import laid_out_like
+from signsvrg.kernels.noise import stratified_key
 from signsvrg.optim.base import Group
 from signsvrg.optim.reduced import ReducedSignOptimizer
 from signsvrg.validation import require_number
@@ -18,9 +19,11 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         x ← (1 − γλ)·x − γ·sign(m + (|αμ| + A) ⊙ U),   U ~ Unif[−1, 1]^d
         A ← max(ρ·A, |m − αμ|)
 
-    A is updated last, so the amplitude never depends on the current batch. Needs `SVRGCallback` or
-    `VarianceReducer`. Unless told otherwise, they give it a snapshot every 20 steps with μ estimated
-    from 32 batches, and α = 0.5, or α = 1 in a 1-bit exchange.
+    A is updated last, so the amplitude never depends on the current batch. U is stratified over the
+    steps, so that the signs' rounding errors cancel.
+
+    Needs `SVRGCallback` or `VarianceReducer`. Unless told otherwise, they give it a snapshot every
+    20 steps with μ estimated from 32 batches, and α = 0.5, or α = 1 in a 1-bit exchange.
 
     Args:
         lr: γ.
@@ -34,14 +37,15 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
     """
 
     _saved_attributes = (*ReducedSignOptimizer._saved_attributes, "violation_rate")
+    _make_key = staticmethod(stratified_key)
 
     def __init__(
         self,
         params: ParamsT,
         lr: float,
         *,
-        momentum: float = 0.95,
-        peak_decay: float = 0.99,
+        momentum: float = 0.9,
+        peak_decay: float = 0.98,
         weight_decay: float = 0.0,
         seed: int | None = None,
         backend: str = "auto",

@@ -37,6 +37,7 @@ def is_trainable(parameter: Tensor) -> bool:
 
 class SignOptimizer(Optimizer):
     _saved_attributes: tuple[str, ...] = ("_seed", "_steps")
+    _make_key = staticmethod(noise_key)
 
     def __init__(self, params: ParamsT, defaults: Group, seed: int | None, backend: str) -> None:
         if seed is not None:
@@ -181,7 +182,7 @@ class SignOptimizer(Optimizer):
 
     def _noise_key(self) -> NoiseKey:
         # Without an exchange, all ranks hold the same gradient and must draw the same noise.
-        return noise_key(self._seed, self._steps, 0 if self._exchange is None else self._exchange.link.rank)
+        return self._make_key(self._seed, self._steps, 0 if self._exchange is None else self._exchange.link.rank)
 
     def _agree_on_seed(self, group: dist.ProcessGroup | None = None) -> None:
         if dist.is_available() and dist.is_initialized():
