@@ -10,7 +10,7 @@ AXES = {
 }
 COMPARED = {"train_loss": "Train loss", "val_accuracy": "Validation accuracy", "grad_norm_l1": "Gradient norm (ℓ1)"}
 INTERNALS = {"snapshots": "Snapshots", "violation_rate": "Violation rate"}
-LOGARITHMIC = ("train_loss", "grad_norm_l1")
+LOGARITHMIC = ("train_loss", "grad_norm_l1", "bits_sent")
 
 COLOURS = {
     "signsvrg_adaptive": "#9467bd",
@@ -27,6 +27,10 @@ COLOURS = {
     "lion": "#bcbd22",
 }
 _SPARE = ("#006d5b", "#ad494a", "#6b6ecf", "#bd9e39", "#7b4173")
+
+
+def scale(name: str) -> str:
+    return "log" if name in LOGARITHMIC else "linear"
 
 
 def colour(optimizer: str) -> str:

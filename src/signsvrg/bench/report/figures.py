@@ -32,7 +32,7 @@ def save_figure(comparison: Comparison, stem: Path) -> None:
     grid = figure.subplots(len(metrics), len(axes), sharex="col", sharey="row", squeeze=False)
     lines = {}
     for row, (metric, title) in zip(grid, metrics.items(), strict=True):
-        row[0].set(ylabel=title, yscale="log" if metric in palette.LOGARITHMIC else "linear")
+        row[0].set(ylabel=title, yscale=palette.scale(metric))
         means = [entry.curves[metric].mean for entry in comparison.entries if metric in entry.curves]
         if metric == "val_accuracy" and all(mean.min() > 0 and mean.max() < 1 for mean in means):
             _spread_high_accuracies(row[0], min(map(min, means)), max(map(max, means)))
@@ -43,8 +43,8 @@ def save_figure(comparison: Comparison, stem: Path) -> None:
                     marker = "." if len(curve.mean) < 15 else ""
                     (lines[entry.label],) = plot.plot(curve.axes[axis], curve.mean, marker + dash, color=colour)
                     plot.fill_between(curve.axes[axis], *curve.band(metric), color=colour, alpha=0.15, linewidth=0)
-    for plot, label in zip(grid[-1], axes.values(), strict=True):
-        plot.set_xlabel(label)
+    for plot, (axis, label) in zip(grid[-1], axes.items(), strict=True):
+        plot.set(xlabel=label, xscale=palette.scale(axis))
     labels = [label.replace("$", r"\$") for label in lines]
     figure.legend(lines.values(), labels, loc="outside lower center", ncols=len(axes), frameon=False)
     figure.suptitle(comparison.title, parse_math=False, wrap=True)

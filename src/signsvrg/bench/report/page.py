@@ -42,9 +42,7 @@ def _chart(comparison: Comparison) -> str:
     listed = set()
     for position, metric in enumerate(metrics):
         place = {"row": position // _COLUMNS + 1, "col": position % _COLUMNS + 1}
-        figure.update_yaxes(
-            **({"type": "log", "minorloglabels": "complete"} if metric in palette.LOGARITHMIC else {}), **place
-        )
+        figure.update_yaxes(type=palette.scale(metric), minorloglabels="complete", **place)
         for entry in comparison.entries:
             if (curve := entry.curves.get(metric)) is None:
                 continue
@@ -65,10 +63,11 @@ def _chart(comparison: Comparison) -> str:
         trace.x = first_axis
 
     names = [name for name in figure.layout.to_plotly_json() if name.startswith("xaxis")]
-    buttons = [
-        {"label": label, "method": "update", "args": [{"x": x_values[axis]}, {f"{n}.title.text": label for n in names}]}
-        for axis, label in axes.items()
-    ]
+    buttons = []
+    for axis, label in axes.items():
+        settings = {"title.text": label, "type": palette.scale(axis), "autorange": True}
+        layout = {f"{name}.{key}": value for name in names for key, value in settings.items()}
+        buttons.append({"label": label, "method": "update", "args": [{"x": x_values[axis]}, layout]})
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 1, "yanchor": "bottom"}
     figure.update_xaxes(title_text=axes["epoch"])
     figure.update_layout(
