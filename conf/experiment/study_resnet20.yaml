@@ -8,6 +8,7 @@ defaults:
 sweep: study_resnet20
 trainer:
   max_epochs: 1
+  max_steps: 150
 
 hydra:
   sweeper:
