@@ -22,7 +22,7 @@ def _spread_high_accuracies(plot: Axes, low: float, high: float) -> None:
     plot.yaxis.set_minor_locator(NullLocator())
 
 
-@mpl.rc_context({"font.size": 9, "pdf.fonttype": 42})
+@mpl.rc_context({"font.size": 9, "pdf.fonttype": 42, "axes.formatter.limits": (-4, 4)})
 def save_figure(comparison: Comparison, stem: Path) -> None:
     metrics = {name: title for name, title in comparison.metrics.items() if name in palette.COMPARED}
     if not metrics:
