@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from runs import ROOT
 
 
@@ -18,6 +19,17 @@ def test_unknown_config_name_lists_the_known_ones():
     process = call(sys.executable, ROOT / "train.py", "optimizer=signsvrg_var3")
     assert process.returncode == 1
     assert "signsvrg_var2" in process.stderr
+
+
+@pytest.mark.parametrize(
+    ("group", "lead", "body"), [("experiment", "\ufeff", "seed: 3"), ("optimizer", "---\n", "optimizer_name: mine")]
+)
+def test_config_whose_header_hydra_misses_is_refused(tmp_path, group, lead, body):
+    (tmp_path / group).mkdir()
+    (tmp_path / group / "mine.yaml").write_text(f"{lead}# @package _global_\n{body}\n", encoding="utf-8")
+    process = call(sys.executable, ROOT / "train.py", "--config-dir", tmp_path, f"{group}=mine")
+    assert process.returncode == 1
+    assert f"{group}/mine.yaml would be ignored" in process.stderr
 
 
 def test_installed_from_a_git_url_it_runs_anywhere_on_two_devices(tmp_path):

@@ -29,6 +29,16 @@ def config_folder() -> Path:
     return next(folder for folder in candidates if (folder / "config.yaml").is_file())
 
 
+def _refuse_misplaced_files(config: DictConfig, choices: dict[str, Any]) -> None:
+    """Without its header, Hydra files a config under its group's name, where nothing would read it."""
+    for group, misplaced in ("experiment", "experiment" in config), ("optimizer", "optimizer_name" in config.optimizer):
+        if misplaced:
+            sys.exit(
+                f"Error: {group}/{choices[group]}.yaml would be ignored. Make '# @package _global_' its first line, "
+                "and save it as UTF-8 without a byte-order mark."
+            )
+
+
 def _fold_lr_scale(config: DictConfig) -> None:
     """Everything downstream sees the learning rate that is used."""
     try:
@@ -44,6 +54,7 @@ def train(config: DictConfig) -> None:
     from signsvrg.bench.run import run  # slow to import, and --help does not need it
 
     settings = HydraConfig.get()
+    _refuse_misplaced_files(config, settings.runtime.choices)
     _fold_lr_scale(config)
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     chosen = None if config.run_dir is None else Path(str(config.run_dir)).expanduser()
