@@ -1,6 +1,6 @@
 # @package _global_
-# python train.py -m experiment=study_cifar_wide data.root=...
-# The best three of study_cifar on the full-width cnn, at the learning rates that won there, which are their defaults.
+# python scripts/study.py study_cifar_wide data.root=...
+# The best three of study_cifar on the full-width cnn.
 defaults:
   - override /data: imagefolder
   - override /model: cnn
@@ -14,4 +14,4 @@ hydra:
   sweeper:
     params:
       optimizer: signsvrg_adaptive,adamw,signum
-      seed: 0,1,2
+      lr_scale: 0.3,1,3

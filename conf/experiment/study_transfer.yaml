@@ -3,14 +3,11 @@
 # That tunes AdamW. For ours at its default: train.py -m with optimizer=signsvrg_adaptive lr_scale=1 seed=0,1,2
 defaults:
   - override /data: fashion_mnist
-  - override /model: cnn
+  - override /model: resnet20
 
 sweep: study_transfer
 trainer:
-  max_epochs: 2
-model:
-  network:
-    widths: [16, 32, 64]
+  max_epochs: 1
 measure_every_n_epochs: 0
 
 hydra:
