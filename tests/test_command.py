@@ -32,6 +32,14 @@ def test_config_whose_header_hydra_misses_is_refused(tmp_path, group, lead, body
     assert f"{group}/mine.yaml would be ignored" in process.stderr
 
 
+def test_config_in_another_encoding_is_told_the_cure(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "mine.yaml").write_text("# @package _global_\nseed: 3\n", encoding="utf-16")
+    process = call(sys.executable, ROOT / "train.py", "--config-dir", tmp_path, "experiment=mine")
+    assert process.returncode == 1
+    assert "Save your config files as UTF-8" in process.stderr.splitlines()[-1]
+
+
 def test_installed_from_a_git_url_it_runs_anywhere_on_two_devices(tmp_path):
     """pip builds a wheel on the way, so this covers the wheel's contents too."""
     source, site = tmp_path / "source", tmp_path / "site"

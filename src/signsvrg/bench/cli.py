@@ -90,4 +90,9 @@ def _exit_as_failed() -> None:
 
 
 def main() -> None:
-    hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(train)()
+    try:
+        hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(train)()
+    except SystemExit as stop:
+        if isinstance(stop.__context__, UnicodeDecodeError):  # Hydra has printed only the traceback
+            sys.exit("Error: a text file is not UTF-8. Save your config files as UTF-8 without a byte-order mark.")
+        raise
