@@ -1,6 +1,6 @@
 # @package _global_
-# python scripts/study.py study_transfer --seeds 1 data.root=...
-# That tunes AdamW. For ours at its default: train.py -m with optimizer=signsvrg_adaptive lr_scale=1 seed=0
+# python scripts/study.py study_transfer data.root=...
+# That tunes AdamW. For ours at its default: train.py -m with optimizer=signsvrg_adaptive lr_scale=1 seed=0,1,2
 defaults:
   - override /data: fashion_mnist
   - override /model: resnet20
