@@ -34,7 +34,8 @@ class Job:
 
     def __init__(self, ranks, function, *arguments):
         # The fork server does not get pytest's path otherwise.
-        os.environ["PYTHONPATH"] = str(Path(__file__).parent)
+        paths = [*os.environ.get("PYTHONPATH", "").split(os.pathsep), str(Path(__file__).parent)]
+        os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(filter(None, paths)))
         self._outputs = tempfile.TemporaryDirectory()
         shared = {
             "MASTER_ADDR": "127.0.0.1",

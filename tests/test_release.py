@@ -1,0 +1,87 @@
+"""What the release stored still opens and trains on, and what was written against it still runs."""
+
+import json
+import shutil
+import tomllib
+from importlib.metadata import EntryPoint
+from pathlib import Path
+
+import pytest
+import release_programs as programs
+import torch
+from hydra.utils import get_object
+from processes import Job, on_ranks
+from runs import ROOT, command, rows, weights
+
+from signsvrg.bench.identity import folder_name
+from signsvrg.bench.report.cli import write_report
+
+STORED = Path(__file__).parent / "released" / "v1"
+SURFACE = json.loads((STORED / "surface.json").read_text())
+ENDINGS = torch.load(STORED / "endings.pt", weights_only=True)
+ROUNDING = {"rtol": 0, "atol": 1e-9}  # of another CPU's sums, in float64; one wrong sign is 1e-3
+
+
+@pytest.mark.parametrize("name", programs.OPTIMIZERS)
+def test_a_library_checkpoint_trains_on_to_the_releases_weights(name):
+    stored = torch.load(STORED / f"{name}.pt", weights_only=True)
+    torch.testing.assert_close(programs.plain_loop(name, range(9, 30), stored)["model"], ENDINGS[name], **ROUNDING)
+    torch.testing.assert_close(programs.plain_loop(name, range(30))["model"], ENDINGS[name], **ROUNDING)
+
+
+@pytest.mark.parametrize("name", programs.ON_TWO_RANKS)
+def test_a_two_rank_checkpoint_trains_on_to_the_releases_weights(name):
+    for ending in on_ranks(2, programs.fit_on_two, name, 3, STORED / f"{name}-mean.ckpt"):
+        torch.testing.assert_close(ending, ENDINGS[f"{name}-mean"], **ROUNDING)
+
+
+def test_run_folders_are_found_continued_and_reported():
+    shutil.copytree(STORED / "runs", "runs")
+    interrupted, finished = folders = sorted(Path("runs").iterdir())
+    result, early_rows = (finished / "result.json").read_bytes(), rows(interrupted)
+    assert write_report(Path("runs")) == "2 runs: 1 unfinished, 1 finished."
+
+    Job(1, command, *programs.FINISHED).results()
+    Job(1, command, *programs.INTERRUPTED, programs.STOP_AT).results()
+    assert sorted(path.parent for path in Path("runs").glob("*/run.json")) == folders
+    assert (finished / "result.json").read_bytes() == result
+    assert rows(interrupted)[: len(early_rows)] == early_rows
+    expected_weights, expected = ENDINGS["interrupted"]
+    torch.testing.assert_close(weights(interrupted), expected_weights, **ROUNDING)
+    found = json.loads((interrupted / "result.json").read_text()) | {"seconds": expected["seconds"]}
+    assert {key: found[key] for key in expected} == pytest.approx(expected)
+
+    Job(1, command, *programs.FINISHED, "trainer.max_epochs=3", f"run_dir={finished}").results()
+    assert json.loads((finished / "result.json").read_text())["steps"] == 33
+    assert write_report(Path("runs")) == "2 runs: 2 finished."
+
+
+@pytest.mark.parametrize("name", SURFACE["signatures"])
+def test_public_names_keep_their_arguments(name):
+    old, new = SURFACE["signatures"][name], programs.signature(get_object(name))
+    positional = [argument for argument in old if argument.startswith("POSITIONAL")]
+    assert new[: len(positional)] == positional
+    assert set(old) <= set(new)
+    assert all("=" in argument for argument in set(new) - set(old))
+
+
+def test_commands_stay():
+    scripts = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
+    for name in SURFACE["commands"]:
+        assert callable(EntryPoint(name, scripts[name], "console_scripts").load())
+
+
+def test_config_keys_stay():
+    assert set(SURFACE["keys"]) <= set(programs.dotted(programs.composed(ROOT)))
+
+
+@pytest.mark.parametrize("choice", SURFACE["folders"])
+def test_each_choice_keeps_its_keys_and_its_folder(choice):
+    config = programs.composed(ROOT, choice)
+    assert set(SURFACE["further keys"][choice]) <= set(programs.dotted(config))
+    assert folder_name(config) == SURFACE["folders"][choice]
+
+
+@pytest.mark.parametrize("name", ["mlp", "cnn", "resnet20", "resnet18"])
+def test_a_users_model_config_still_finds_its_target(name):
+    assert get_object(f"signsvrg.bench.models.{name}").__name__ == name
