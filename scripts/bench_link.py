@@ -22,11 +22,12 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 
 from signsvrg import SVRGCallback, SVRGStrategy
-from signsvrg.bench import assembly
 from signsvrg.bench.cli import config_folder
-from signsvrg.bench.data.catalog import Corpus, load_corpus
-from signsvrg.bench.data.module import ImageData
-from signsvrg.bench.measure import measure
+from signsvrg.bench.tasks.catalog import load_task
+from signsvrg.bench.tasks.task import Task
+from signsvrg.bench.training import assembly
+from signsvrg.bench.training.feed import Feed
+from signsvrg.bench.training.measure import measure
 
 INTERFACE, ADDRESSES = "link0", ("192.0.2.1", "192.0.2.2")  # they exist only inside the two namespaces
 METHODS = {
@@ -70,7 +71,7 @@ def interface_bits() -> int:
 class Race(Callback):
     """The clock and the interface's counter stand still while accuracy is measured."""
 
-    def __init__(self, data: ImageData, target: float) -> None:
+    def __init__(self, data: Feed, target: float) -> None:
         self.data, self.target = data, target
         self.seconds: list[float] = []
         self.wire: list[int] = []
@@ -88,7 +89,7 @@ class Race(Callback):
         self.wire.append(interface_bits() - self.sent)
         self.data.batches.done += 1
         if trainer.global_step % CHECK_EVERY == 0:
-            self.accuracy = measure(trainer, self.data, self.data.corpus.val, "val")["val_accuracy"]
+            self.accuracy = measure(trainer, self.data, self.data.task.val, "val")["val_accuracy"]
             trainer.should_stop = self.accuracy >= self.target
         self.restart()
 
@@ -96,7 +97,7 @@ class Race(Callback):
         self.data.batches.finish_epoch()
 
 
-def race(method: str, corpus: Corpus, overrides: list[str], options: argparse.Namespace) -> dict[str, Any]:
+def race(method: str, task: Task, overrides: list[str], options: argparse.Namespace) -> dict[str, Any]:
     config = compose("config", [*METHODS[method], *overrides])
     hooks: dict[str, Any] = {
         "fp16": {"ddp_comm_hook": default_hooks.fp16_compress_hook},
@@ -106,7 +107,7 @@ def race(method: str, corpus: Corpus, overrides: list[str], options: argparse.Na
         },
     }
     strategy = SVRGStrategy(config.exchange, **hooks.get(method, {}))
-    data = ImageData(corpus, config.data, config.seed, int(os.environ["NODE_RANK"]), 2)
+    data = Feed(task, config.data, config.seed, int(os.environ["NODE_RANK"]), 2)
     clock = Race(data, options.target)
     reducer = SVRGCallback(dataloader=data.full_pass_dataloader) if config.variance_reduction.enabled else None
     off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
@@ -121,9 +122,9 @@ def race(method: str, corpus: Corpus, overrides: list[str], options: argparse.Na
         callbacks=[clock, reducer] if reducer else [clock],
         **off,
     )
-    task = assembly.build_task(config, data)
-    trainer.fit(task, datamodule=data)
-    parameters, steps = sum(parameter.numel() for parameter in task.parameters()), len(clock.seconds)
+    learner = assembly.build_learner(config, data)
+    trainer.fit(learner, datamodule=data)
+    parameters, steps = sum(parameter.numel() for parameter in learner.parameters()), len(clock.seconds)
     return {
         "method": method,
         "lr": config.optimizer.lr,
@@ -143,10 +144,10 @@ def race(method: str, corpus: Corpus, overrides: list[str], options: argparse.Na
 def be_a_rank(options: argparse.Namespace, overrides: list[str]) -> None:
     assembly.quieten_lightning()
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
-        corpus = load_corpus(compose("config", overrides).data)
+        task = load_task(compose("config", overrides).data)
         for entry in options.methods.split(","):
             method, _, lr = entry.partition(":")
-            result = race(method, corpus, [*overrides, *([f"optimizer.lr={lr}"] if lr else [])], options)
+            result = race(method, task, [*overrides, *([f"optimizer.lr={lr}"] if lr else [])], options)
             if os.environ["NODE_RANK"] == "0":
                 print(json.dumps({"link": options.inside, **result}), flush=True)
 

@@ -44,7 +44,7 @@ def sign_svrg(shapes: list[torch.Size], backend: str) -> Contender:
     reducer.backward(batch)
     snapshot = optimizer._snapshot
     # Stands in for the next backward, which would leave these tensors in the cache and the peers' not.
-    return lambda: setattr(optimizer, "_snapshot", snapshot), optimizer.step
+    return lambda: optimizer.use_snapshot(snapshot), optimizer.step
 
 
 def variant_2(

@@ -16,10 +16,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.profilers import Profiler
 
 from signsvrg import SVRGCallback
-from signsvrg.bench import assembly
 from signsvrg.bench.cli import config_folder
-from signsvrg.bench.data.catalog import Corpus, load_corpus
-from signsvrg.bench.data.module import ImageData
+from signsvrg.bench.tasks.catalog import load_task
+from signsvrg.bench.tasks.task import Task
+from signsvrg.bench.training import assembly
+from signsvrg.bench.training.feed import Feed
 
 BATCHES, TURNS = 24, 10
 HAS_CUDA = torch.cuda.is_available()  # too slow a question to ask inside what is timed
@@ -57,15 +58,15 @@ class LoadingTime(Profiler):
         self.seconds += now() if action_name.endswith(self.ACTIONS) else 0
 
 
-def turn(corpus: Corpus, overrides: list[str], profiler: Profiler | None = None) -> Stopwatch:
+def turn(task: Task, overrides: list[str], profiler: Profiler | None = None) -> Stopwatch:
     fixed = ["trainer.max_epochs=1", "trainer.limit_val_batches=0", "trainer.enable_progress_bar=false"]
     config = compose("config", [*sys.argv[1:], *fixed, "schedule.decay=constant", *overrides])
-    data, stopwatch = ImageData(corpus, config.data, 0, 0, 1), Stopwatch()
+    data, stopwatch = Feed(task, config.data, 0, 0, 1), Stopwatch()
     trainer = assembly.build_trainer(config, Path())
     trainer.profiler = profiler or trainer.profiler
     reducer = SVRGCallback(dataloader=data.full_pass_dataloader) if config.variance_reduction.enabled else None
     assembly.add_callbacks(trainer, reducer, stopwatch)
-    trainer.fit(assembly.build_task(config, data), datamodule=data)
+    trainer.fit(assembly.build_learner(config, data), datamodule=data)
     assert reducer is None or reducer.metrics()["snapshots"] == 1
     return stopwatch
 
@@ -75,11 +76,11 @@ def main() -> None:
     ratios: dict[str, list[float]] = {}
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         data = compose("config", sys.argv[1:]).data
-        corpus = load_corpus(data)
-        corpus.train = corpus.train.subset(torch.randperm(len(corpus.train))[: BATCHES * data.batch_size])
+        task = load_task(data)
+        task.train = task.train.subset(torch.randperm(len(task.train))[: BATCHES * data.batch_size])
         for _ in range(TURNS + 1):
-            sgd, ours = turn(corpus, ["optimizer=sgd"]), turn(corpus, ["optimizer=signsvrg_var2"])
-            profiled = turn(corpus, ["optimizer=sgd"], loading := LoadingTime())
+            sgd, ours = turn(task, ["optimizer=sgd"]), turn(task, ["optimizer=signsvrg_var2"])
+            profiled = turn(task, ["optimizer=sgd"], loading := LoadingTime())
             sgd_epoch = sgd.ends[-1] - sgd.ends[0]
             sgd_step, our_step = ((each.ends[-1] - each.ends[1]) / (len(each.ends) - 2) for each in (sgd, ours))
             full_pass = ours.ends[1] - ours.ends[0] - our_step  # it precedes the first step

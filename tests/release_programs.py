@@ -1,8 +1,8 @@
 """Programs that use only the public surface, and what a release stores when it runs them.
 
-To pin a release, with a checkout of it in TREE:
+To pin a release, run its own copy of this file. With the checkout in TREE:
 
-    PYTHONPATH=TREE/src python tests/release_programs.py TREE tests/released/vN
+    PYTHONPATH=TREE/src python TREE/tests/release_programs.py TREE tests/released/vN
 """
 
 import inspect
@@ -119,7 +119,7 @@ def composed(tree, *overrides):
 
 
 def _store_surface(tree, out):
-    from signsvrg.bench.identity import folder_name  # where version 1 has it
+    from signsvrg.bench.runs.identity import folder_name
 
     groups = ("data", "model", "optimizer", "trainer", "logger", "experiment")
     choices = [f"{group}={file.stem}" for group in groups for file in sorted((tree / "conf" / group).glob("*.yaml"))]

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from runs import configure
 
-from signsvrg.bench.data.batches import EpochBatches
-from signsvrg.bench.data.module import crop_and_flip
-from signsvrg.bench.data.partition import PARTITIONS, partition
+from signsvrg.bench.tasks.images.task import crop_and_flip
+from signsvrg.bench.training.batches import EpochBatches
+from signsvrg.bench.training.partition import PARTITIONS, partition
 
 
 @given(st.integers(20, 200), st.integers(10, 64), st.integers(1, 5), st.sampled_from(PARTITIONS))

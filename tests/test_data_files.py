@@ -19,8 +19,8 @@ from PIL import Image
 from processes import free_port
 from runs import configure, train, weights
 
-from signsvrg.bench.data.catalog import load_corpus
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.catalog import load_task
 
 HTML = b"\n<!DOCTYPE html><html><body>403 Forbidden</body></html>"
 RANDOM = np.random.default_rng(0)
@@ -28,7 +28,7 @@ PIXELS, LABELS = RANDOM.integers(256, size=(60, 3, 32, 32), dtype=np.uint8), np.
 
 
 def load(name, root, *overrides):
-    return load_corpus(configure(f"data={name}", f"data.root='{root}'", *overrides).data)
+    return load_task(configure(f"data={name}", f"data.root='{root}'", *overrides).data)
 
 
 def contents(images):

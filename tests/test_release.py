@@ -13,8 +13,8 @@ from hydra.utils import get_object
 from processes import Job, on_ranks
 from runs import ROOT, command, rows, weights
 
-from signsvrg.bench.identity import folder_name
 from signsvrg.bench.report.cli import write_report
+from signsvrg.bench.runs.identity import folder_name
 
 STORED = Path(__file__).parent / "released" / "v1"
 SURFACE = json.loads((STORED / "surface.json").read_text())
@@ -85,3 +85,9 @@ def test_each_choice_keeps_its_keys_and_its_folder(choice):
 @pytest.mark.parametrize("name", ["mlp", "cnn", "resnet20", "resnet18"])
 def test_a_users_model_config_still_finds_its_target(name):
     assert get_object(f"signsvrg.bench.models.{name}").__name__ == name
+
+
+def test_a_moved_target_and_a_new_unset_key_keep_the_folder():
+    moved = programs.composed(ROOT, "model.network._target_=signsvrg.bench.tasks.images.networks.mlp", "+later=null")
+    assert folder_name(moved) == SURFACE["folders"]["model=mlp"]
+    assert folder_name(programs.composed(ROOT, "model.network._target_=mine.mlp")) != folder_name(moved)

@@ -11,7 +11,7 @@ from signsvrg.bench.errors import UsageError
 from signsvrg.bench.report.cli import write_report
 from signsvrg.bench.report.comparison import compare
 from signsvrg.bench.report.records import find_runs
-from signsvrg.bench.run_folder import RunFolder
+from signsvrg.bench.runs.folder import RunFolder
 
 HOSTILE = '=HYPERLINK("x")<img src=x onerror=alert(1)>|$^$'
 

@@ -15,7 +15,7 @@ from runs import rows, train, weights
 
 from signsvrg import in_extra_pass
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.task import Classifier
+from signsvrg.bench.training.learner import Learner
 
 SETTINGS = (
     *("model=cnn", "model.network.widths=[4]", "data.augment=true", "optimizer.period=3", "trainer.max_epochs=4"),
@@ -33,7 +33,7 @@ def train_until(moment, count, number, folder, *overrides):
         if now == moment and count == 0:
             os.kill(os.getpid(), number)
 
-    training_step, save, previous = Classifier.training_step, torch.save, [False]
+    training_step, save, previous = Learner.training_step, torch.save, [False]
 
     def step(self, batch, batch_idx):
         extra = in_extra_pass()
@@ -50,7 +50,7 @@ def train_until(moment, count, number, folder, *overrides):
             file.seek(0)
         save(checkpoint, file, **options)
 
-    Classifier.training_step, torch.save = step, half_save
+    Learner.training_step, torch.save = step, half_save
     return train(folder, *overrides)
 
 

@@ -12,15 +12,16 @@ from processes import on_ranks
 from runs import ROOT, configure, rows, train, weights
 from wandb_files import read_offline_run
 
-from signsvrg.bench import models, tracking
-from signsvrg.bench.data.catalog import load_corpus
+from signsvrg.bench import models
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.catalog import load_task
+from signsvrg.bench.tracking import session
 
 TRAIN, BATCHES, PARAMETERS = 1294, 11, 9610
 
 
 def network_and_data(folder, split="train"):
-    corpus = load_corpus(configure().data)
+    corpus = load_task(configure().data)
     network = models.mlp(corpus.shape, 10, [128]).double()
     network.load_state_dict({name.removeprefix("network."): value for name, value in weights(folder).items()})
     pixels, labels = getattr(corpus, split).__getitems__(range(len(getattr(corpus, split))))
@@ -147,7 +148,7 @@ def test_wandb_gets_the_rows_of_the_csv_and_a_resumed_run_keeps_its_id():
     del os.environ["WANDB_MODE"]
     os.environ["NETRC"] = "absent"
     os.environ.pop("WANDB_API_KEY", None)
-    assert tracking.choose_mode("auto") == "offline"
+    assert session.choose_mode("auto") == "offline"
     for epochs in (2, 3):
         train("run", "logger=wandb", "logger.wandb.mode=offline", f"trainer.max_epochs={epochs}")
     first, second = map(read_offline_run, sorted(Path("run/wandb").glob("offline-run-*")))
@@ -164,6 +165,6 @@ def test_a_login_selects_online_mode(tmp_path):
     os.environ.update(NETRC=str(tmp_path / "netrc"), WANDB_BASE_URL="http://127.0.0.1:9")
     os.environ.pop("WANDB_API_KEY", None)
     (tmp_path / "netrc").write_text("machine other.invalid login user password key\n")
-    assert tracking.choose_mode("auto") == "offline"
+    assert session.choose_mode("auto") == "offline"
     (tmp_path / "netrc").write_text("machine 127.0.0.1:9 login user password key\n")
-    assert tracking.choose_mode("auto") == "online"
+    assert session.choose_mode("auto") == "online"

@@ -94,7 +94,7 @@ def on_unequal_shards():
     options = {"devices": 2, "strategy": "svrg_ddp", "use_distributed_sampler": False}
     draws, _ = references(DataLoader(range(SAMPLES)), 60, shard, **options)
     link, values = Link(torch.device("cpu")), torch.tensor([1.0, 2.0**-7, 256.0]) * (1 + dist.get_rank())
-    link.sum_rounded_([values])
+    link.sum_([values], rounded=True)
     return draws, values, link.bits_sent
 
 

@@ -12,12 +12,12 @@ from processes import Job
 from runs import ROOT, command
 from wandb_files import read_offline_run
 
-from signsvrg.bench import sync
 from signsvrg.bench.report.cli import write_report
 from signsvrg.bench.report.comparison import compare
 from signsvrg.bench.report.records import find_runs
-from signsvrg.bench.settings import check_settings
-from signsvrg.bench.workspace import build_workspace
+from signsvrg.bench.tracking import sync
+from signsvrg.bench.tracking.workspace import build_workspace
+from signsvrg.bench.training.settings import check_settings
 
 COMMON = ("-m", "sweep=trial", "trainer.max_epochs=2", "trainer.accelerator=cpu")
 SWEEP = Path("sweeps/trial")

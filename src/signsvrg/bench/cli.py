@@ -14,8 +14,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.identity import folder_name
-from signsvrg.bench.run_folder import RunFolder
+from signsvrg.bench.runs.folder import RunFolder
+from signsvrg.bench.runs.identity import folder_name
 from signsvrg.validation import require_number
 
 

@@ -11,19 +11,19 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
-from signsvrg.bench import assembly
-from signsvrg.bench.checkpoints import LastCheckpoint
-from signsvrg.bench.data.catalog import load_corpus
-from signsvrg.bench.data.module import ImageData
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.history import COLUMNS
-from signsvrg.bench.measure import measure
-from signsvrg.bench.preemption import Preempted, requeue_if_asked, stop_requests
-from signsvrg.bench.recorder import Recorder
-from signsvrg.bench.run_folder import RunFolder
-from signsvrg.bench.settings import check_settings
-from signsvrg.bench.summary import summary
-from signsvrg.bench.tracking import tracked
+from signsvrg.bench.runs.folder import RunFolder
+from signsvrg.bench.runs.history import COLUMNS
+from signsvrg.bench.runs.summary import summary
+from signsvrg.bench.tasks.catalog import load_task
+from signsvrg.bench.tracking.session import tracked
+from signsvrg.bench.training import assembly
+from signsvrg.bench.training.checkpoints import LastCheckpoint
+from signsvrg.bench.training.feed import Feed
+from signsvrg.bench.training.measure import measure
+from signsvrg.bench.training.preemption import Preempted, requeue_if_asked, stop_requests
+from signsvrg.bench.training.recorder import Recorder
+from signsvrg.bench.training.settings import check_settings
 from signsvrg.lightning import SVRGCallback
 
 
@@ -54,8 +54,8 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
         unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
         result = folder.finished_result(plain) if unmoved else None
         if result is None:
-            corpus = load_corpus(config.data)
-            facts = {"data_fingerprint": corpus.fingerprint, "ranks": trainer.world_size}
+            task = load_task(config.data)
+            facts = {"data_fingerprint": task.fingerprint, "ranks": trainer.world_size}
             if earlier:
                 folder.require_same(earlier, facts)
             result = folder.finished_result(plain)
@@ -63,15 +63,15 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
             if trainer.is_global_zero:
                 print(f"This run is finished already.\n{summary(result, folder)}")
             return result
-        data = ImageData(corpus, config.data, config.seed, trainer.global_rank, trainer.world_size)
-        task = assembly.build_task(config, data)
-        assembly.try_optimizer(config, task, trainer)
+        data = Feed(task, config.data, config.seed, trainer.global_rank, trainer.world_size)
+        learner = assembly.build_learner(config, data)
+        assembly.try_optimizer(config, learner, trainer)
         options, reducer = dict(plain["variance_reduction"]), None
         if options.pop("enabled"):
             reducer = SVRGCallback(**options, dataloader=data.full_pass_dataloader, log=False)
     if config.full_batch:
         trainer.accumulate_grad_batches = len(data.batches)
-    if len(corpus.val) < trainer.world_size:
+    if len(task.val) < trainer.world_size:
         trainer.limit_val_batches = 0
 
     with stop_requests() as stop:
@@ -93,7 +93,9 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
                 assembly.add_callbacks(trainer, reducer, recorder, saver if saves else None)
                 if earlier and trainer.is_global_zero:
                     print(f"Resuming from {folder.checkpoint}")
-                trainer.fit(task, datamodule=data, ckpt_path=folder.checkpoint if earlier else None, weights_only=True)
+                trainer.fit(
+                    learner, datamodule=data, ckpt_path=folder.checkpoint if earlier else None, weights_only=True
+                )
                 stop.listen()
                 result = _conclude(trainer, data, recorder) | {"max_epochs": config.trainer.max_epochs}
                 if trainer.is_global_zero:
@@ -110,12 +112,12 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
             raise
 
 
-def _conclude(trainer: Trainer, data: ImageData, recorder: Recorder) -> dict[str, Any]:
+def _conclude(trainer: Trainer, data: Feed, recorder: Recorder) -> dict[str, Any]:
     """The only place where the test data is read."""
-    task = trainer.lightning_module.to(trainer.strategy.root_device)
+    learner = trainer.lightning_module.to(trainer.strategy.root_device)
     figures = {
-        **measure(trainer, data, data.corpus.test, "test"),
-        **measure(trainer, data, data.corpus.val, "val"),
+        **measure(trainer, data, data.task.test, "test"),
+        **measure(trainer, data, data.task.val, "val"),
         **recorder.training_set_figures(trainer),
     }
     if not all(map(math.isfinite, figures.values())):
@@ -126,7 +128,7 @@ def _conclude(trainer: Trainer, data: ImageData, recorder: Recorder) -> dict[str
         "epochs": costs.pop("epoch"),
         "steps": costs.pop("step"),
         **costs,
-        "parameters": sum(parameter.numel() for parameter in task.parameters()),
+        "parameters": sum(parameter.numel() for parameter in learner.parameters()),
         "ranks": trainer.world_size,
         "backend": getattr(trainer.optimizers[0], "backend", "torch"),
     }

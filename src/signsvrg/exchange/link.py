@@ -1,10 +1,14 @@
 """Collectives that count their traffic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+Arrival = Callable[[], Tensor]
+"""Waits for a collective that is under way, and returns what it brought."""
 
 
 class Link:
@@ -27,37 +31,35 @@ class Link:
     def count_broadcast(self, nbytes: int) -> None:
         self.bits_sent += 8 * nbytes * (self.size - 1) // self.size  # the mean over ranks
 
-    def all_gather(self, row: Tensor) -> Tensor:
+    def all_gather(self, row: Tensor) -> Arrival:
         rows = row.new_empty((self.size, *row.shape))
-        dist.all_gather(list(rows), row, group=self.group)
         self.bits_sent += 8 * row.nbytes * (self.size - 1)
-        return rows
+        return _arrival(dist.all_gather(list(rows), row, group=self.group, async_op=True), rows)
 
-    def all_to_all(self, rows: Tensor) -> Tensor:
-        """Sends row r to rank r, and returns what each rank sent here."""
-        received = torch.empty_like(rows)
-        dist.all_to_all_single(received, rows, group=self.group)
-        self.bits_sent += 8 * rows[0].nbytes * (self.size - 1)
-        return received
+    def all_to_all(self, message: Tensor, sent: Sequence[int], received: Sequence[int]) -> Arrival:
+        """Sends each rank its part of the bytes in `message`. The parts from all ranks arrive end to end."""
+        parts = message.new_empty(sum(received))
+        self.bits_sent += 8 * (len(message) - sent[self.rank])
+        work = dist.all_to_all_single(parts, message, list(received), list(sent), self.group, async_op=True)
+        return _arrival(work, parts)
 
     def sum_numbers(self, numbers: Sequence[float]) -> list[float]:
         total = torch.tensor(numbers, dtype=torch.float64, device=self.device)
         self.sum_([total])
         return total.tolist()
 
-    def sum_(self, tensors: Sequence[Tensor]) -> None:
-        for members, joined in self._joined(tensors):
-            dist.all_reduce(joined, group=self.group)
-            self.count_all_reduce(joined.nbytes)
-            _scatter(joined, members)
-
-    def sum_rounded_(self, tensors: Sequence[Tensor]) -> None:
-        """Sends bfloat16, but adds in full precision: an all-reduce would round every partial sum."""
-        for members, joined in self._joined(tensors):
-            slices = torch.nn.functional.pad(joined.bfloat16(), (0, -len(joined) % self.size)).view(self.size, -1)
-            own = self.all_to_all(slices.view(torch.uint8)).view(torch.bfloat16).sum(dim=0, dtype=joined.dtype)
-            total = self.all_gather(own.bfloat16().view(torch.uint8)).view(torch.bfloat16)
-            _scatter(total.flatten()[: len(joined)], members)
+    def sum_(self, tensors: Sequence[Tensor], rounded: bool = False) -> None:
+        """With `rounded` it sends bfloat16, but adds in full precision: an all-reduce would round every partial sum."""
+        for joined in self._joined(tensors):
+            if not rounded:
+                dist.all_reduce(joined, group=self.group)
+                self.count_all_reduce(joined.nbytes)
+                continue
+            message = torch.nn.functional.pad(joined.bfloat16(), (0, -len(joined) % self.size)).view(torch.uint8)
+            sizes = [len(message) // self.size] * self.size
+            slices = self.all_to_all(message, sizes, sizes)().view(torch.bfloat16).view(self.size, -1)
+            own = slices.sum(dim=0, dtype=joined.dtype).bfloat16()
+            joined.copy_(self.all_gather(own.view(torch.uint8))().view(torch.bfloat16).flatten()[: len(joined)])
 
     def sum_gradients(
         self, parameters: Sequence[Tensor], own: Mapping[Tensor, Tensor], rounded: bool = False
@@ -66,26 +68,24 @@ class Link:
         holders = self.sum_numbers([parameter in own for parameter in parameters])
         used = (parameter for parameter, count in zip(parameters, holders, strict=True) if count)
         sums = {parameter: own[parameter] if parameter in own else torch.zeros_like(parameter) for parameter in used}
-        (self.sum_rounded_ if rounded else self.sum_)(list(sums.values()))
+        self.sum_(list(sums.values()), rounded)
         return sums
 
     def broadcast_(self, tensors: Sequence[Tensor]) -> None:
         """Overwrites the tensors with the first rank's."""
-        for members, joined in self._joined(tensors):
+        for joined in self._joined(tensors):
             dist.broadcast(joined.view(torch.uint8), group=self.group, group_src=0)
             self.count_broadcast(joined.nbytes)
-            _scatter(joined, members)
 
-    def _joined(self, tensors: Sequence[Tensor]) -> list[tuple[list[Tensor], Tensor]]:
-        by_dtype: dict[torch.dtype, list[Tensor]] = {}
-        for tensor in tensors:
-            by_dtype.setdefault(tensor.dtype, []).append(tensor.detach())
-        return [
-            (members, torch.cat([member.reshape(-1).to(self.device) for member in members]))
-            for members in by_dtype.values()
-        ]
+    def _joined(self, tensors: Sequence[Tensor]) -> Iterator[Tensor]:
+        """One vector for each dtype, which is written back once the caller is done with it."""
+        for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):
+            members = [tensor.detach() for tensor in tensors if tensor.dtype == dtype]
+            joined = torch.cat([member.reshape(-1).to(self.device) for member in members])
+            yield joined
+            for member, part in zip(members, joined.split([member.numel() for member in members]), strict=True):
+                member.copy_(part.view(member.shape))
 
 
-def _scatter(joined: Tensor, members: list[Tensor]) -> None:
-    for member, part in zip(members, joined.split([member.numel() for member in members]), strict=True):
-        member.copy_(part.view(member.shape))
+def _arrival(work: Any, tensor: Tensor) -> Arrival:
+    return lambda: (work.wait(), tensor)[1]

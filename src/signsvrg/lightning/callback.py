@@ -14,7 +14,7 @@ from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
 from signsvrg.lightning.fit import Fit
 from signsvrg.lightning.objective import Data
 from signsvrg.lightning.strategy import SVRGStrategy
-from signsvrg.optim.base import SignOptimizer
+from signsvrg.optim.partner import partner
 from signsvrg.reduction.isolation import in_extra_pass
 from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
 
@@ -102,7 +102,7 @@ class SVRGCallback(Callback):
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
         # A scaler expects infinities. A sign kernel finds them for free, unless clipping hides or spreads them first.
         clips = type(pl_module).configure_gradient_clipping is not LightningModule.configure_gradient_clipping
-        checks_itself = isinstance(optimizer, SignOptimizer) and not (clips or trainer.gradient_clip_val)
+        checks_itself = partner(optimizer).finds_non_finite and not (clips or trainer.gradient_clip_val)
         if self._fit and not checks_itself and self._fit.scaler is None:
             self._fit.engine.require_finite()
 

@@ -14,6 +14,7 @@ from signsvrg.exchange.link import Link
 from signsvrg.lightning import internals, support
 from signsvrg.lightning.objective import Data, TrainerObjective
 from signsvrg.lightning.strategy import SVRGStrategy
+from signsvrg.optim.partner import partner
 from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.engine import Engine
 from signsvrg.reduction.isolation import in_extra_pass
@@ -32,7 +33,7 @@ class Fit:
     ) -> None:
         strategy = trainer.strategy
         optimizer = support.only_optimizer(trainer, "SVRGCallback")
-        link = strategy._link if isinstance(strategy, SVRGStrategy) else None
+        link = strategy.link if isinstance(strategy, SVRGStrategy) else None
         if link is None and dist.is_available() and dist.is_initialized() and trainer.world_size > 1:
             link = Link(strategy.root_device)
         wrapper = strategy.model
@@ -44,7 +45,7 @@ class Fit:
         self._data_epoch = trainer.current_epoch
         self._delivered: list[tuple[int, int]] | None = None
         progress = trainer.progress_bar_callback is not None
-        options = options.completed_for(optimizer, trainer.accumulate_grad_batches)
+        options = options.completed_for(partner(optimizer), trainer.accumulate_grad_batches)
         self.engine = Engine(trainer.lightning_module, optimizer, self._objective, options, link, progress)
         self.shadows = ExitStack()
         for name, method in (

@@ -1,37 +1,23 @@
 """Data-parallel training with float or 1-bit exchange."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from typing_extensions import override
 
+from signsvrg.exchange.base import Exchange
+from signsvrg.exchange.catalog import EXCHANGES
 from signsvrg.exchange.link import Link
-from signsvrg.exchange.signs import SignExchange
 from signsvrg.lightning import internals, support
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
-from signsvrg.optim.base import SignOptimizer
-from signsvrg.optim.error_feedback import EFSignSGD
-from signsvrg.optim.rank_state import with_all_ranks
-
-EXCHANGES = ("allreduce", "mean", "vote")
-_BITS_KEY = "signsvrg_bits_sent"
-
-
-def require_exchange_fits(exchange: str, optimizer: Optimizer) -> None:
-    if exchange != "allreduce" and not isinstance(optimizer, SignOptimizer):
-        raise ValueError(
-            f"exchange={exchange!r} sends signs, and {type(optimizer).__name__} needs float gradients. Use "
-            "exchange='allreduce', or one of SignSVRG, AdaptiveSignSVRG, SignSGD, SignSGDPlus and EFSignSGD."
-        )
-    if exchange == "vote" and isinstance(optimizer, EFSignSGD):
-        raise ValueError("A vote discards the scales that EFSignSGD's error feedback relies on. Use exchange='mean'.")
+from signsvrg.optim.partner import partner
 
 
 class SVRGStrategy(DDPStrategy):
@@ -45,7 +31,7 @@ class SVRGStrategy(DDPStrategy):
 
     strategy_name = "svrg_ddp"
 
-    def __init__(self, exchange: Literal["allreduce", "mean", "vote"] = "allreduce", **kwargs: Any) -> None:
+    def __init__(self, exchange: str = "allreduce", **kwargs: Any) -> None:
         if exchange not in EXCHANGES:
             raise ValueError(f"Unknown exchange {exchange!r}. Choose one of: {', '.join(EXCHANGES)}.")
         self._comm_hook = [kwargs.get(f"ddp_comm_{name}") for name in ("state", "hook", "wrapper")]
@@ -55,15 +41,18 @@ class SVRGStrategy(DDPStrategy):
             )
         super().__init__(**kwargs)
         self.exchange = exchange
-        self._link: Link | None = None
-        self._all_reduced_bytes = 0
+        self._exchange: Exchange | None = None
+
+    @property
+    def link(self) -> Link | None:
+        return self._exchange.link if self._exchange else None
 
     @property
     def bits_sent(self) -> int | None:
         """What this rank has sent in training so far. None with a `ddp_comm_hook`, whose traffic cannot be seen."""
         if self._comm_hook[1] is not None:
             return None
-        return self._link.bits_sent if self._link else 0
+        return self.link.bits_sent if self.link else 0
 
     @override
     def setup(self, trainer: Trainer) -> None:
@@ -71,27 +60,22 @@ class SVRGStrategy(DDPStrategy):
             super().setup(trainer)
             return
         write_checkpoints_atomically(self)
-        self._link = Link(self.root_device)
+        self._exchange = exchange = EXCHANGES[self.exchange](Link(self.root_device))
         super().setup(trainer)
-        if self.exchange != "allreduce":
-            self._hand_exchange_to_optimizer(trainer, self._link)
+        if not exchange.uses_ddp:
+            support.require_automatic_optimization(trainer.lightning_module, f"exchange={self.exchange!r}")
+            support.only_optimizer(trainer, f"exchange={self.exchange!r}")
+        names: dict = {parameter: name for name, parameter in trainer.lightning_module.named_parameters()}
         for optimizer in self.optimizers:
-            if isinstance(optimizer, SignOptimizer):
-                optimizer._agree_on_seed()
-                optimizer._names = {p: name for name, p in trainer.lightning_module.named_parameters()}
-
-    def _hand_exchange_to_optimizer(self, trainer: Trainer, link: Link) -> None:
-        who = f"exchange={self.exchange!r}"
-        support.require_automatic_optimization(trainer.lightning_module, who)
-        optimizer = support.only_optimizer(trainer, who)
-        require_exchange_fits(self.exchange, optimizer)
-        assert isinstance(optimizer, SignOptimizer)
-        optimizer._exchange = SignExchange(self.exchange, link)
+            exchange.require_fit(optimizer)
+            partner(optimizer).join(names, exchange.link)
+        assert self.model is not None
+        exchange.attach(self.model, self.optimizers, getattr(self.precision_plugin, "scaler", None))
 
     @override
     def configure_ddp(self) -> None:
         assert self.model is not None
-        if self.exchange != "allreduce":
+        if not EXCHANGES[self.exchange].uses_ddp:
             # Not counted, just as DDP's own first broadcast is not.
             Link(self.root_device).broadcast_([*self.model.parameters(), *self.model.buffers()])
             return
@@ -99,9 +83,6 @@ class SVRGStrategy(DDPStrategy):
         state, hook, wrapper = self._comm_hook
         if hook is not None:
             internals.register_comm_hook(self, state, hook, wrapper)
-        trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        usage_flags = 4 * len(trainable) if self.model.find_unused_parameters else 0
-        self._all_reduced_bytes = sum(parameter.nbytes for parameter in trainable) + usage_flags
 
     @override
     def on_train_start(self) -> None:
@@ -110,12 +91,8 @@ class SVRGStrategy(DDPStrategy):
 
     @override
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
-        model = self.model
-        if self._link and isinstance(model, DistributedDataParallel):
-            if model.will_sync_module_buffers():
-                self._link.count_broadcast(sum(buffer.nbytes for buffer in model.modules_buffers))
-            if model.require_backward_grad_sync:
-                self._link.count_all_reduce(self._all_reduced_bytes)
+        assert self._exchange is not None
+        self._exchange.before_forward()
         return super().training_step(*args, **kwargs)
 
     @override
@@ -126,22 +103,8 @@ class SVRGStrategy(DDPStrategy):
         model: LightningModule | nn.Module | None = None,
         **kwargs: Any,
     ) -> Any:
-        scaler = getattr(self.precision_plugin, "scaler", None)
-        if scaler is None or not isinstance(optimizer, SignOptimizer) or optimizer._exchange is None:
-            return super().optimizer_step(optimizer, closure, model, **kwargs)
-        # Each rank's scaler sees only its own gradients. One that skips the step must still tell the others.
-        before, rounds = scaler.state_dict(), optimizer._rounds
-        optimizer._overflow = False
-        output = super().optimizer_step(optimizer, closure, model, **kwargs)
-        if optimizer._rounds == rounds:
-            optimizer._overflow = True
-            optimizer.step()
-        if optimizer._overflow:
-            scaler.load_state_dict(
-                {**before, "scale": before["scale"] * before["backoff_factor"], "_growth_tracker": 0}
-            )
-            optimizer._overflow = False
-        return output
+        assert self._exchange is not None
+        return self._exchange.step(optimizer, partial(super().optimizer_step, optimizer, closure, model, **kwargs))
 
     @override
     def on_validation_start(self) -> None:
@@ -158,13 +121,13 @@ class SVRGStrategy(DDPStrategy):
 
     def _align_buffers(self) -> None:
         """Running statistics become the ranks' mean where no DDP keeps them together; the rest, the first rank's."""
-        module, link = self.lightning_module, self._link
+        module, link = self.lightning_module, self.link
         if module is None or link is None or module.trainer.state.fn != TrainerFn.FITTING or link.size == 1:
             return
         if module.trainer.sanity_checking or not torch.distributed.is_initialized():
             return
         buffers = dict(module.named_buffers())
-        averaged = () if self.exchange == "allreduce" else ("running_mean", "running_var")
+        averaged = () if EXCHANGES[self.exchange].uses_ddp else ("running_mean", "running_var")
         statistics = [buffers.pop(name) for name in list(buffers) if name.endswith(averaged)]
         # In float64, so that the mean of equal values is that value.
         sums = [statistic.to(torch.float64, copy=True) for statistic in statistics]
@@ -176,17 +139,13 @@ class SVRGStrategy(DDPStrategy):
     @override
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
         state: dict[str, Any] = super().optimizer_state(optimizer)
-        if self._link is None:
-            return state
-        if self.exchange != "allreduce" and torch.distributed.is_initialized():
-            state = with_all_ranks(state, self._link)
-        return {**state, _BITS_KEY: self._link.bits_sent}
+        return self._exchange.saved_with(state) if self._exchange else state
 
     @override
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         super().load_optimizer_state_dict(checkpoint)
-        if self._link and checkpoint["optimizer_states"]:
-            self._link.bits_sent = checkpoint["optimizer_states"][0].get(_BITS_KEY, 0)
+        if self._exchange and checkpoint["optimizer_states"]:
+            self._exchange.load_from(checkpoint["optimizer_states"][0])
 
 
 StrategyRegistry.register(

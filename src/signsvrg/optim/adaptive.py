@@ -4,12 +4,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
+from signsvrg.exchange.stepping import Step
 from signsvrg.kernels.interface import Operand
 from signsvrg.kernels.layout import laid_out_like
 from signsvrg.kernels.noise import stratified_key
 from signsvrg.optim.base import Group
+from signsvrg.optim.partner import SnapshotDefaults
 from signsvrg.optim.reduced import ReducedSignOptimizer
-from signsvrg.validation import require_number
 
 
 class AdaptiveSignSVRG(ReducedSignOptimizer):
@@ -54,10 +55,10 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         super().__init__(params, defaults, seed, backend)
 
     @override
-    def _check_group(self, group: Group) -> None:
-        super()._check_group(group)
-        require_number("momentum", group["momentum"], below=1)
-        require_number("peak_decay", group["peak_decay"], below=1)
+    def snapshot_defaults(self) -> SnapshotDefaults:
+        # These cost 3.6 gradients a sample and, with μ in bfloat16, 1.8 bits a coordinate a step.
+        # Only α = 1 cancels what sets a shard apart, which must happen before its signs are taken.
+        return SnapshotDefaults(20, 32, coefficient=1.0 if self.stepper.sends_signs else 0.5)
 
     @override
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
@@ -65,10 +66,10 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         self._add_momentum(operand, parameter, group["momentum"])
 
     @override
-    def _update(self, operands: list[Operand], parameters: list[Tensor]) -> None:
-        snapshot = self._use_snapshot()
-        for operand, parameter in zip(operands, parameters, strict=True):
+    def _update(self, step: Step) -> None:
+        snapshot = self._claim_snapshot()
+        for operand, parameter in zip(step.operands, step.parameters, strict=True):
             if operand.peak is not None and (reference := snapshot.gradient.get(parameter)) is not None:
                 operand.amplitude, operand.alpha = laid_out_like(reference, operand.weights), self._coefficient
-        if move := self._settle_signs(operands, q=1.0):
-            self._take_note(move(True).read(), operands)
+        if move := self.stepper.settle(step, q=1.0):
+            self._take_note(step, move(True).read())

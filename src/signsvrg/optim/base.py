@@ -1,10 +1,9 @@
-"""What the sign optimizers share: operands, noise, the choice between a local step and an exchange, and state."""
+"""What the sign optimizers share: operands, noise and state."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -12,21 +11,19 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.header import Header
-from signsvrg.exchange.signs import SignExchange
-from signsvrg.finite import non_finite_error
-from signsvrg.kernels.interface import Backend, Operand, PendingTally, packed_bytes
+from signsvrg.exchange.link import Link
+from signsvrg.exchange.stepping import Step
+from signsvrg.kernels.interface import Backend, Operand, packed_bytes
 from signsvrg.kernels.layout import dense_weights, laid_out_like
-from signsvrg.kernels.noise import NoiseKey, noise_key
+from signsvrg.kernels.noise import noise_key
 from signsvrg.kernels.selection import select_backend
+from signsvrg.optim.partner import Partner
 from signsvrg.validation import require_count, require_format, require_number
 
 FORMAT_VERSION = 1
-_TIE_BREAKER = -1  # stands in for a rank, in the key of the coins that all ranks share
+_RANGES: dict[str, Any] = {"momentum": {"below": 1}, "peak_decay": {"below": 1}, "bound": {"strict": True}}
 
 Group = dict[str, Any]
-Move = Callable[[bool], PendingTally]
-"""Takes a step whose signs are settled: for real with True, or with False only to measure it."""
 Loss = TypeVar("Loss")
 
 
@@ -35,7 +32,9 @@ def is_trainable(parameter: Tensor) -> bool:
     return parameter.requires_grad or not (parameter.grad is None or isinstance(parameter, torch.nn.Parameter))
 
 
-class SignOptimizer(Optimizer):
+class SignOptimizer(Optimizer, Partner):
+    finds_non_finite, scales_signs = True, False
+    _names: Mapping[Tensor, str] = {}
     _saved_attributes: tuple[str, ...] = ("_seed", "_steps")
     _make_key = staticmethod(noise_key)
 
@@ -46,21 +45,20 @@ class SignOptimizer(Optimizer):
         self._seed_agreed = seed is not None
         self._steps = 0
         self._backend_name = backend
-        self._detach()
         super().__init__(params, defaults)
         if backend != "auto" or not self.param_groups[0]["params"][0].is_meta:
             self._backend()
-
-    def _detach(self) -> None:
-        self._exchange: SignExchange | None = None
-        self._names: dict[Tensor, str] = {}
-        self._rounds = 0
-        self._overflow = False
 
     @property
     def backend(self) -> str:
         """The name of the backend that takes the steps."""
         return self._backend().name
+
+    @override
+    def join(self, names: dict[Tensor, str], link: Link | None) -> None:
+        self._names = names
+        if link is not None:
+            self._agree_on_seed(link.group)
 
     @override
     def add_param_group(self, param_group: Group) -> None:
@@ -74,9 +72,9 @@ class SignOptimizer(Optimizer):
             raise
 
     def _check_group(self, group: Group) -> None:
-        lr = group["lr"]
-        require_number("lr", float(lr) if isinstance(lr, Tensor) else lr)
-        require_number("weight_decay", group["weight_decay"])
+        for name in ("lr", "weight_decay", *_RANGES.keys() & self.defaults.keys()):
+            value = float(group[name]) if name == "lr" and isinstance(group[name], Tensor) else group[name]
+            require_number(name, value, **_RANGES.get(name, {}))
 
     @override
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
@@ -89,8 +87,8 @@ class SignOptimizer(Optimizer):
         return loss
 
     def _take_step(self) -> None:
-        members = self._trainable()
-        if not members or (self._exchange is None and all(parameter.grad is None for parameter in members)):
+        members, stepper = self._trainable(), self.stepper
+        if not any(stepper.may_move(parameter.grad) for parameter in members):
             return
         if not self._seed_agreed:
             self._agree_on_seed()
@@ -100,7 +98,7 @@ class SignOptimizer(Optimizer):
             offset += 8 * packed_bytes(parameter.numel())
         with torch.no_grad(), dense_weights(operands):
             for operand, (parameter, group) in zip(operands, members.items(), strict=True):
-                gradient = parameter.grad
+                gradient = stepper.gradient_of(parameter)
                 if gradient is not None:
                     if gradient.layout != torch.strided:
                         raise RuntimeError(
@@ -108,64 +106,21 @@ class SignOptimizer(Optimizer):
                             "Build the embedding with sparse=False."
                         )
                     operand.gradient = laid_out_like(gradient, operand.weights)
-                if gradient is not None or self._exchange is not None:
+                if stepper.may_move(gradient):
                     operand.lr = float(group["lr"])
                     operand.keep = 1 - operand.lr * group["weight_decay"]
                     self._complete(operand, parameter, group)
-            self._update(operands, list(members))
+            key = self._make_key(self._seed, self._steps, stepper.noise_stream)
+            self._update(Step(self._steps, self._seed, key, self._backend(), list(members), operands, self._name_of))
         self._steps += 1
 
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
         """Adds this optimizer's own terms to the operand of a parameter that takes part in the step."""
 
-    def _update(self, operands: list[Operand], parameters: list[Tensor]) -> None:
-        move = self._settle_signs(operands, q=1.0)
+    def _update(self, step: Step) -> None:
+        move = self.stepper.settle(step, q=1.0)
         if move is not None and move(True).read().non_finite:
-            self._refuse(self._find_culprit(operands))
-
-    def _settle_signs(self, operands: list[Operand], q: float) -> Move | None:
-        """Returns None if the ranks agree to skip the step."""
-        backend, key = self._backend(), self._noise_key()
-        if self._exchange is None:
-            return lambda commit: backend.step(operands, key, q, commit)
-
-        header, bits = self._blank_message(operands)
-        if not self._overflow:
-            tally = backend.encode(operands, key, bits).read()
-            header.violations = tally.violations
-            header.culprit = self._find_culprit(operands) if tally.non_finite else -1
-        header, rows = self._send(header, bits, operands)
-        if header.overflow:
-            return None
-        planes, row, divisor = self._exchange.reduce(rows, noise_key(self._seed, self._steps, _TIE_BREAKER))
-        coefficients = torch.tensor(row, dtype=torch.float64).expand(len(operands), -1)
-        for operand in operands:
-            operand.lr /= divisor
-
-        def move(commit: bool) -> PendingTally:
-            pending = backend.apply(operands, planes, coefficients, q, commit)
-            pending.rows.append(torch.tensor([[0, header.violations, 0]], dtype=torch.float64))
-            return pending
-
-        return move
-
-    def _blank_message(self, operands: list[Operand]) -> tuple[Header, Tensor]:
-        assert self._exchange is not None
-        header = Header(np.array([operand.gradient is not None for operand in operands]), overflow=self._overflow)
-        return header, self._exchange.blank_bits(operands[-1].offset + operands[-1].weights.numel())
-
-    def _send(self, header: Header, bits: Tensor, operands: list[Operand]) -> tuple[Header, Tensor]:
-        """Exchanges signs, and acts on what the ranks report: every rank comes to the same conclusions."""
-        assert self._exchange is not None
-        header, rows = self._exchange.send(header, bits)
-        self._rounds += 1
-        self._overflow = header.overflow
-        if header.culprit >= 0:
-            self._refuse(header.culprit)
-        for operand, used in zip(operands, header.used, strict=True):
-            if not used:
-                operand.lr, operand.keep = 0.0, 1.0
-        return header, rows
+            step.refuse(step.find_culprit())
 
     def _trainable(self) -> dict[Tensor, Group]:
         return {p: group for group in self.param_groups for p in group["params"] if is_trainable(p)}
@@ -179,10 +134,6 @@ class SignOptimizer(Optimizer):
                 else:
                     _require_full_precision(parameter)
         return select_backend(self._backend_name, frozenset(placement))
-
-    def _noise_key(self) -> NoiseKey:
-        # Without an exchange, all ranks hold the same gradient and must draw the same noise.
-        return self._make_key(self._seed, self._steps, 0 if self._exchange is None else self._exchange.link.rank)
 
     def _agree_on_seed(self, group: dist.ProcessGroup | None = None) -> None:
         if dist.is_available() and dist.is_initialized():
@@ -200,13 +151,6 @@ class SignOptimizer(Optimizer):
         if beta:
             operand.momentum, operand.beta = self._buffer(parameter, "momentum", operand.weights), beta
 
-    @staticmethod
-    def _find_culprit(operands: Sequence[Operand]) -> int:
-        return next(i for i, o in enumerate(operands) if o.gradient is not None and not o.gradient.isfinite().all())
-
-    def _refuse(self, culprit: int) -> NoReturn:
-        raise non_finite_error(self._name_of(list(self._trainable())[culprit]), self._steps)
-
     def _name_of(self, parameter: Tensor) -> str:
         return self._names.get(parameter) or optimizer_names(self)[parameter]
 
@@ -222,15 +166,13 @@ class SignOptimizer(Optimizer):
         if any(name.lstrip("_") not in own for name in self._saved_attributes):
             raise ValueError(f"This state is another optimizer's. Load one that {type(self).__name__} saved.")
         state = state_dict["state"]
-        if ranks := own.get("ranks"):
-            if self._exchange is not None and self._exchange.link.size == len(ranks):
-                state = ranks[self._exchange.link.rank]
-            else:
-                warnings.warn(
-                    f"The checkpoint holds momentum or other state for each of {len(ranks)} ranks, which cannot "
-                    "carry over to this run's. Every rank starts from their mean; all other state is kept.",
-                    stacklevel=2,
-                )
+        if (ranks := own.get("ranks")) and (state := self.stepper.own_state(ranks)) is None:
+            state = state_dict["state"]
+            warnings.warn(
+                f"The checkpoint holds momentum or other state for each of {len(ranks)} ranks, which cannot "
+                "carry over to this run's. Every rank starts from their mean; all other state is kept.",
+                stacklevel=2,
+            )
         super().load_state_dict({**state_dict, "state": state})
         for name in self._saved_attributes:
             setattr(self, name, own[name.lstrip("_")])
@@ -240,12 +182,6 @@ class SignOptimizer(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         kept = (*self._saved_attributes, "_seed_agreed", "_backend_name")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in kept}}
-
-    @override
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_exchange" not in vars(self):  # load_state_dict comes through here too
-            self._detach()
-        super().__setstate__(state)
 
 
 def optimizer_names(optimizer: Optimizer) -> dict[Tensor, str]:

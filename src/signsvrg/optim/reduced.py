@@ -2,22 +2,26 @@
 
 from typing_extensions import override
 
-from signsvrg.kernels.interface import Operand, Tally
+from signsvrg.exchange.stepping import Step
+from signsvrg.kernels.interface import Tally
 from signsvrg.optim.base import SignOptimizer
-from signsvrg.reduction.snapshot import Snapshot
+from signsvrg.optim.snapshot import Snapshot
 
 
 class ReducedSignOptimizer(SignOptimizer):
     _logged: tuple[str, ...] = ("violation_rate",)
+    _snapshot: Snapshot | None = None
     violation_rate = 0.0
 
     @override
-    def _detach(self) -> None:
-        super()._detach()
-        self._snapshot: Snapshot | None = None  # set while `.grad` holds a v that was built on it
-        self._coefficient = 1.0  # that v's α
+    def use_snapshot(self, snapshot: Snapshot | None, alpha: float = 1.0) -> None:
+        self._snapshot, self._coefficient = snapshot, alpha
 
-    def _use_snapshot(self) -> Snapshot:
+    @override
+    def figures(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in self._logged}
+
+    def _claim_snapshot(self) -> Snapshot:
         snapshot, self._snapshot = self._snapshot, None
         if snapshot is None:
             raise RuntimeError(
@@ -27,8 +31,8 @@ class ReducedSignOptimizer(SignOptimizer):
             )
         return snapshot
 
-    def _take_note(self, tally: Tally, operands: list[Operand]) -> None:
+    def _take_note(self, step: Step, tally: Tally) -> None:
         if tally.non_finite:
-            self._refuse(self._find_culprit(operands))
-        coordinates = sum(o.weights.numel() for o in operands if o.gradient is not None or self._exchange)
+            step.refuse(step.find_culprit())
+        coordinates = sum(o.weights.numel() for o in step.operands if self.stepper.may_move(o.gradient))
         self.violation_rate = tally.violations / max(coordinates, 1)

@@ -6,7 +6,6 @@ from typing_extensions import override
 
 from signsvrg.kernels.interface import Operand
 from signsvrg.optim.base import Group, SignOptimizer
-from signsvrg.validation import require_number
 
 
 class SignSGD(SignOptimizer):
@@ -36,11 +35,6 @@ class SignSGD(SignOptimizer):
         super().__init__(params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}, seed, backend)
 
     @override
-    def _check_group(self, group: Group) -> None:
-        super()._check_group(group)
-        require_number("momentum", group["momentum"], below=1)
-
-    @override
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
         self._add_momentum(operand, parameter, group["momentum"])
 
@@ -68,11 +62,6 @@ class SignSGDPlus(SignOptimizer):
         backend: str = "auto",
     ) -> None:
         super().__init__(params, {"lr": lr, "bound": bound, "weight_decay": weight_decay}, seed, backend)
-
-    @override
-    def _check_group(self, group: Group) -> None:
-        super()._check_group(group)
-        require_number("bound", group["bound"], strict=True)
 
     @override
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:

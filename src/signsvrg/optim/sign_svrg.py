@@ -4,17 +4,17 @@ import math
 from typing import Literal, TypedDict
 
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
+from signsvrg.exchange.stepping import Step
 from signsvrg.kernels.interface import Operand
 from signsvrg.kernels.layout import laid_out_like
 from signsvrg.norms import conjugate, joint_norm, total_norm
 from signsvrg.optim.base import Group
 from signsvrg.optim.lipschitz import Steering, first_guess, steer
 from signsvrg.optim.reduced import ReducedSignOptimizer
-from signsvrg.reduction.snapshot import Snapshot
+from signsvrg.optim.snapshot import Snapshot
 from signsvrg.validation import require_number
 
 _ROUNDING = torch.finfo(torch.float32).eps
@@ -110,10 +110,12 @@ class SignSVRG(ReducedSignOptimizer):
         for name in sorted(group.keys() & {"variant", "lipschitz", "q", "period", "radius", "violation_target"}):
             raise ValueError(f"{name} cannot differ by group, since norms run over all of them. Pass it to SignSVRG.")
 
-    def _is_anchored_at(self, snapshot: Snapshot) -> bool:
-        return self._anchor is not None and self._anchor["number"] == snapshot.number
+    @override
+    def wants_snapshot(self, latest: Snapshot) -> bool:
+        return self._anchor is None or self._anchor["number"] != latest.number
 
-    def _anchor_at(self, snapshot: Snapshot) -> None:
+    @override
+    def snapshot_taken(self, snapshot: Snapshot) -> None:
         trainable = self._trainable()
         coordinates = sum(parameter.numel() for parameter in trainable)
         self._anchor = _Anchor(
@@ -144,24 +146,24 @@ class SignSVRG(ReducedSignOptimizer):
         return stride, self._radius
 
     @override
-    def _update(self, operands: list[Operand], parameters: list[Tensor]) -> None:
+    def _update(self, step: Step) -> None:
         if self._anchor is None:  # v was built on a snapshot that a rejected step has ended
             self._snapshot = None
-        snapshot, anchor = self._use_snapshot(), self._anchor
+        snapshot, anchor = self._claim_snapshot(), self._anchor
         assert anchor is not None
         stride, radius = self._limits()
         if self._automatic and self._steering is None and self.distance > 0:
             self.lipschitz = first_guess(anchor["mean_gradient"], self.distance)
             self._steering = Steering(start=self.lipschitz, searching=True)
-        self._bound_noise(operands, parameters, snapshot, anchor)
-        move = self._settle_signs(operands, self._q)
+        self._bound_noise(step, snapshot, anchor)
+        move = self.stepper.settle(step, self._q)
         if move is None:
             return
 
         # A step from the snapshot itself is never rejected: the new snapshot would be the same one.
-        certain = self.distance == 0 or self._reach(operands, anchor, stride) <= radius
+        certain = self.distance == 0 or self._reach(step.operands, anchor, stride) <= radius
         tally = move(certain).read()
-        self._take_note(tally, operands)
+        self._take_note(step, tally)
         if self._steering is not None and self.distance > 0:
             self.lipschitz, self._steering = steer(
                 self.lipschitz, self._steering, self.violation_rate, self._violation_target
@@ -174,11 +176,9 @@ class SignSVRG(ReducedSignOptimizer):
             move(True)
         self.distance = tally.distance
 
-    def _bound_noise(
-        self, operands: list[Operand], parameters: list[Tensor], snapshot: Snapshot, anchor: _Anchor
-    ) -> None:
+    def _bound_noise(self, step: Step, snapshot: Snapshot, anchor: _Anchor) -> None:
         floor = self.lipschitz * self.distance + (anchor["gradient_norm"] if self._variant == 1 else 0.0)
-        for operand, parameter in zip(operands, parameters, strict=True):
+        for operand, parameter in zip(step.operands, step.parameters, strict=True):
             operand.floor = floor
             operand.snapshot = laid_out_like(snapshot.weights[parameter], operand.weights)
             if self._variant == 2 and (reference := snapshot.gradient.get(parameter)) is not None:

@@ -14,15 +14,14 @@ from tqdm.auto import tqdm
 from signsvrg.exchange.link import Link
 from signsvrg.finite import first_non_finite, non_finite_error
 from signsvrg.norms import gradient_norms
-from signsvrg.optim.base import SignOptimizer, optimizer_names
-from signsvrg.optim.reduced import ReducedSignOptimizer
-from signsvrg.optim.sign_svrg import SignSVRG
+from signsvrg.optim.base import optimizer_names
+from signsvrg.optim.partner import partner
+from signsvrg.optim.snapshot import Snapshot
 from signsvrg.reduction.isolation import ModelState, copy_batch
 from signsvrg.reduction.options import Options
 from signsvrg.reduction.passes import Pass
 from signsvrg.reduction.randomness import reseed
 from signsvrg.reduction.samples import likely_samples
-from signsvrg.reduction.snapshot import Snapshot
 from signsvrg.validation import require_format, require_number
 
 FORMAT_VERSION = 1
@@ -59,7 +58,7 @@ class Engine:
         progress: bool,
     ) -> None:
         self._model, self._optimizer, self._objective = model, optimizer, objective
-        self._options, self._link = options, link
+        self._options, self._link, self._partner = options, link, partner(optimizer)
         self._sample_size = options.reference_batches if isinstance(options.reference_batches, int) else None
         self._progress = progress and not self._sample_size and (link is None or link.rank == 0)
         self.snapshot: Snapshot | None = None
@@ -70,8 +69,7 @@ class Engine:
         self._alpha = 1.0
         self._take_inventory()
         _require_supported(model)
-        if isinstance(optimizer, SignOptimizer) and link is not None:
-            optimizer._agree_on_seed(link.group)
+        self._partner.join(self._names, link)
 
     @property
     def gradient_evaluations(self) -> int:
@@ -85,9 +83,7 @@ class Engine:
         }
         if self.snapshot is not None:
             metrics |= {f"snapshot_{name}": norm for name, norm in self.snapshot.gradient_norms.items()}
-        if isinstance(self._optimizer, ReducedSignOptimizer):
-            metrics |= {name: getattr(self._optimizer, name) for name in self._optimizer._logged}
-        return metrics
+        return metrics | self._partner.figures()
 
     def begin_step(self, epoch: int, loss_scale: float, requested: bool = False) -> bool:
         """Takes a snapshot if one is due, and says whether it did. Every rank comes to the same answer."""
@@ -131,8 +127,7 @@ class Engine:
                 parameter.grad = reference * factor
             else:
                 parameter.grad.add_(reference, alpha=factor)
-        if isinstance(self._optimizer, ReducedSignOptimizer):
-            self._optimizer._snapshot, self._optimizer._coefficient = self.snapshot, self._alpha
+        self._partner.use_snapshot(self.snapshot, self._alpha)
 
     def require_finite(self) -> None:
         gradients = {p: p.grad for p in self._optimized() if p.grad is not None}
@@ -160,8 +155,6 @@ class Engine:
     def _take_inventory(self) -> None:
         self._state = ModelState(self._model, self._optimized())
         self._names = optimizer_names(self._optimizer) | {p: name for name, p in self._model.named_parameters()}
-        if isinstance(self._optimizer, SignOptimizer):
-            self._optimizer._names = self._names
 
     def _setting(self) -> list[bool]:
         return [p.requires_grad for p in self._optimized()] + [module.training for module in self._state.modules]
@@ -172,15 +165,13 @@ class Engine:
             return True
         if every is not None and self.steps - snapshot.step >= every:
             return True
-        if isinstance(self._optimizer, SignSVRG):
-            return not self._optimizer._is_anchored_at(snapshot)
-        return every is None and epoch != snapshot.epoch
+        wanted = self._partner.wants_snapshot(snapshot)
+        return every is None and epoch != snapshot.epoch if wanted is None else wanted
 
     def _take_snapshot(self, epoch: int, loss_scale: float) -> None:
         # Dropped first, to hold one snapshot at a time; if the pass fails, the next step starts it again.
         self.snapshot = None
-        if isinstance(self._optimizer, ReducedSignOptimizer):
-            self._optimizer._snapshot = None
+        self._partner.use_snapshot(None)
         self._take_inventory()
         weights = {parameter: parameter.detach().clone() for parameter in self._state.parameters}
         snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, weights, self._state.copy_buffers(), self._setting())
@@ -193,8 +184,7 @@ class Engine:
             loss_scale /= _SCALE_BACKOFF
         snapshot.gradient_norms = gradient_norms(snapshot.gradient.values())
         self.snapshot, self.snapshots = snapshot, snapshot.number
-        if isinstance(self._optimizer, SignSVRG):
-            self._optimizer._anchor_at(snapshot)
+        self._partner.snapshot_taken(snapshot)
 
     def _full_gradient(self, snapshot: Snapshot, loss_scale: float) -> dict[Tensor, Tensor]:
         sums: dict[Tensor, Tensor] = {}
@@ -231,9 +221,9 @@ class Engine:
             gradient.mul_((unit or 0) / (loss_scale * total))
         if self._link is not None:
             # An estimate need not travel in full precision, where it would outweigh the signs.
-            one_bit = isinstance(self._optimizer, SignOptimizer) and self._optimizer._exchange is not None
+            rounded = self._partner.stepper.sends_signs and self._sample_size is not None
             trainable = [parameter for parameter in self._optimized() if parameter.requires_grad]
-            sums = self._link.sum_gradients(trainable, sums, rounded=one_bit and self._sample_size is not None)
+            sums = self._link.sum_gradients(trainable, sums, rounded)
         self.full_pass_samples += int(samples)
         return sums
 

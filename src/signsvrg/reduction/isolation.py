@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from signsvrg.optim.snapshot import Snapshot
 from signsvrg.reduction.randomness import GENERATOR_TYPES, replayed
 from signsvrg.reduction.signals import deferred_signals
-from signsvrg.reduction.snapshot import Snapshot
 
 _active = False
 

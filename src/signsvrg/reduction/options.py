@@ -5,16 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from torch.optim import Optimizer
-
-from signsvrg.optim.adaptive import AdaptiveSignSVRG
+from signsvrg.optim.partner import Partner
 from signsvrg.validation import require_count, require_number
 
 Coefficient = float | Callable[[int], float]
 ReferenceBatches = int | Literal["all"]
-
-# These cost 3.6 gradients a sample and, with μ in bfloat16, 1.8 bits a coordinate a step.
-_ADAPTIVE_STEPS, _ADAPTIVE_BATCHES = 20, 32
 
 
 @dataclass(frozen=True)
@@ -32,15 +27,13 @@ class Options:
         if self.reference_batches not in (None, "all"):
             require_count("reference_batches (the alternative to 'all')", self.reference_batches)
 
-    def completed_for(self, optimizer: Optimizer, batches_a_step: int = 1) -> "Options":
+    def completed_for(self, optimizer: Partner, batches_a_step: int = 1) -> "Options":
         """Fills in what the user left out with the optimizer's own defaults, if it has any."""
-        if not isinstance(optimizer, AdaptiveSignSVRG):
+        if (defaults := optimizer.snapshot_defaults()) is None:
             return self
         steps, batches, coefficient = self.every_n_steps, self.reference_batches, self.coefficient
         if batches != "all":
-            steps = steps or _ADAPTIVE_STEPS
-            batches = batches or math.ceil(steps * batches_a_step * _ADAPTIVE_BATCHES / _ADAPTIVE_STEPS)
-        if coefficient is None:
-            # Only α = 1 cancels what sets a rank's shard apart, which must happen before that rank takes signs.
-            coefficient = 0.5 if optimizer._exchange is None else 1.0
+            steps = steps or defaults.every_n_steps
+            batches = batches or math.ceil(steps * batches_a_step * defaults.reference_batches / defaults.every_n_steps)
+        coefficient = defaults.coefficient if coefficient is None else coefficient
         return replace(self, every_n_steps=steps, reference_batches=batches, coefficient=coefficient)

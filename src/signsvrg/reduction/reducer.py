@@ -12,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from signsvrg.exchange.link import Link
+from signsvrg.optim.partner import partner
 from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.engine import Engine
 from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
@@ -72,7 +73,7 @@ class VarianceReducer:
         scaler: GradScaler | None = None,
         progress_bar: bool = True,
     ) -> None:
-        options = Options(every_n_steps, coefficient, reference_batches, count_samples).completed_for(optimizer)
+        options = Options(every_n_steps, coefficient, reference_batches, count_samples)
         link = self._replica = None
         wrapper = next((m for m in model.modules() if isinstance(m, DistributedDataParallel)), None)
         if wrapper is not None:
@@ -83,6 +84,7 @@ class VarianceReducer:
                 "In a distributed job, give VarianceReducer the DistributedDataParallel wrapper and not the module "
                 "inside it, or each rank would get a μ of its own. FSDP and DeepSpeed are not supported."
             )
+        options = options.completed_for(partner(optimizer))
         objective = _Objective(loss_fn, ReferenceData(loader, count_samples), self._replica)
         self._engine = Engine(model, optimizer, objective, options, link, progress_bar)
         self._optimizer, self._loss_fn, self._scaler = optimizer, loss_fn, scaler

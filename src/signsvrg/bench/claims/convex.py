@@ -6,7 +6,7 @@ import torch
 from signsvrg import theory
 from signsvrg.bench.claims.findings import Line, Section
 from signsvrg.bench.claims.laboratory import Laboratory, Setup
-from signsvrg.bench.palette import colour
+from signsvrg.bench.report.palette import colour
 
 
 def counterexample(lab: Laboratory) -> Section:

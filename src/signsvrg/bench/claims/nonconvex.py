@@ -9,7 +9,7 @@ import torch
 from signsvrg import theory
 from signsvrg.bench.claims.findings import Line, Section
 from signsvrg.bench.claims.laboratory import Laboratory, Setup, Trace
-from signsvrg.bench.palette import colour
+from signsvrg.bench.report.palette import colour
 from signsvrg.norms import conjugate
 
 PERIOD = 4

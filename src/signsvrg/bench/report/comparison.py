@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from signsvrg.bench import palette
+from signsvrg.bench.report import palette
 from signsvrg.bench.report.records import RunRecord
 
 _LR = "optimizer.lr"

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from signsvrg.bench import palette
+from signsvrg.bench.report import palette
 from signsvrg.bench.report.comparison import Comparison
 
 _DASHES = ("-", "--", ":", "-.")

@@ -8,8 +8,7 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
-from signsvrg.bench import palette
-from signsvrg.bench.report import tables
+from signsvrg.bench.report import palette, tables
 from signsvrg.bench.report.comparison import Comparison
 
 _DASHES = ("solid", "dash", "dot", "dashdot")

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.identity import essentials
-from signsvrg.bench.run_folder import RunFolder
+from signsvrg.bench.runs.folder import RunFolder
+from signsvrg.bench.runs.identity import essentials
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Builds the Trainer, the data and the task that a configuration describes."""
+"""Builds the Trainer and the model that a configuration describes."""
 
 import logging
 import warnings
@@ -11,12 +11,12 @@ from lightning.pytorch import Callback, Trainer, seed_everything
 from lightning.pytorch.callbacks import TQDMProgressBar
 from omegaconf import DictConfig
 
-from signsvrg.bench.data.module import ImageData
-from signsvrg.bench.schedule import Schedule
-from signsvrg.bench.task import Classifier
+from signsvrg.bench.training.feed import Feed
+from signsvrg.bench.training.learner import Learner
+from signsvrg.bench.training.schedule import Schedule
+from signsvrg.exchange.catalog import EXCHANGES
 from signsvrg.lightning import SVRGStrategy
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
-from signsvrg.lightning.strategy import require_exchange_fits
 
 _NOTHING_TO_ACT_ON = (
     r".*does not have many workers",  # the data is in memory, or has data.workers
@@ -56,14 +56,14 @@ def add_callbacks(trainer: Trainer, *callbacks: Callback | None) -> None:
     trainer.callbacks.extend(callback for callback in callbacks if callback)  # type: ignore[attr-defined]
 
 
-def build_task(config: DictConfig, data: ImageData) -> Classifier:
+def build_learner(config: DictConfig, data: Feed) -> Learner:
     seed_everything(config.seed, verbose=False)
-    network = instantiate(config.model.network, _convert_="all")(data.corpus.shape, data.corpus.classes)
+    network = data.task.build_network(instantiate(config.model.network, _convert_="all"))
     make_optimizer = instantiate(config.optimizer, _convert_="all")
-    return Classifier(network, make_optimizer, data, Schedule(**config.schedule), config.full_batch)
+    return Learner(network, make_optimizer, data, Schedule(**config.schedule), config.full_batch)
 
 
-def try_optimizer(config: DictConfig, task: Classifier, trainer: Trainer) -> None:
+def try_optimizer(config: DictConfig, learner: Learner, trainer: Trainer) -> None:
     """Builds it once and drops it, so that a bad setting fails before any rank or file exists."""
-    trainer.precision_plugin.convert_module(task).to(trainer.strategy.root_device)
-    require_exchange_fits(config.exchange, instantiate(config.optimizer, _convert_="all")(task.parameters()))
+    trainer.precision_plugin.convert_module(learner).to(trainer.strategy.root_device)
+    EXCHANGES[config.exchange].require_fit(instantiate(config.optimizer, _convert_="all")(learner.parameters()))

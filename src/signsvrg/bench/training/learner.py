@@ -1,29 +1,28 @@
-"""Image classification, as an ordinary LightningModule that knows nothing of snapshots."""
+"""A task's network and loss, as an ordinary LightningModule that knows nothing of snapshots."""
 
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 from typing_extensions import override
 
-from signsvrg.bench.data.images import Batch
-from signsvrg.bench.data.module import ImageData
-from signsvrg.bench.measure import Scores
-from signsvrg.bench.schedule import Schedule
+from signsvrg.bench.tasks.samples import Batch
+from signsvrg.bench.training.feed import Feed
+from signsvrg.bench.training.measure import Scores
+from signsvrg.bench.training.schedule import Schedule
 from signsvrg.finite import first_non_finite, non_finite_error
-from signsvrg.optim.base import SignOptimizer
+from signsvrg.optim.partner import partner
 
 
-class Classifier(LightningModule):
+class Learner(LightningModule):
     def __init__(
         self,
         network: nn.Module,
         make_optimizer: Callable[..., Optimizer],
-        data: ImageData,
+        data: Feed,
         schedule: Schedule,
         full_batch: bool,
     ) -> None:
@@ -31,28 +30,26 @@ class Classifier(LightningModule):
         self.network = network
         self._make_optimizer, self._data, self._full_batch = make_optimizer, data, full_batch
         self._schedule = schedule
-        self._convolutional = any(isinstance(module, nn.Conv2d) for module in network.modules())
-        self._validation = Scores()
+        self._validation = Scores(self._data.task)
         self.validated: dict[str, float] = {}
 
     @override
     def forward(self, inputs: Tensor) -> Tensor:
-        # `to`, because `contiguous` leaves a single channel as it is, and the slower layout with it.
-        return self.network(inputs.to(memory_format=torch.channels_last) if self._convolutional else inputs)
+        return self.network(inputs)
 
     @override
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        inputs, labels = batch
-        logits = self(inputs)
-        loss = nn.functional.cross_entropy(logits, labels)
+        inputs, targets = batch
+        outputs = self(inputs)
+        loss = self._data.task.loss(outputs, targets)
         if self._full_batch:  # accumulation and DDP weight all batches alike, and the last one is short
-            loss = loss * len(labels) * len(self._data.batches) * self.trainer.world_size / len(self._data.corpus.train)
-        return {"loss": loss, "logits": logits.detach()}
+            loss = loss * len(targets) * len(self._data.batches) * self.trainer.world_size / len(self._data.task.train)
+        return {"loss": loss, "outputs": outputs.detach()}
 
     @override
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         # The sign kernels look for themselves, unless clipping comes first. A scaler skips such steps.
-        checks_itself = isinstance(optimizer, SignOptimizer) and not self.trainer.gradient_clip_val
+        checks_itself = partner(optimizer).finds_non_finite and not self.trainer.gradient_clip_val
         if not checks_itself and getattr(self.trainer.precision_plugin, "scaler", None) is None:
             name = first_non_finite({name: p.grad for name, p in self.named_parameters() if p.grad is not None})
             if name is not None:
@@ -64,7 +61,7 @@ class Classifier(LightningModule):
 
     @override
     def on_validation_epoch_end(self) -> None:
-        scores, self._validation = self._validation.of_all_ranks(self.trainer, "val"), Scores()
+        scores, self._validation = self._validation.of_all_ranks(self.trainer, "val"), Scores(self._data.task)
         if not self.trainer.sanity_checking:
             self.validated = scores
             self.log_dict(scores, prog_bar=True, logger=False)

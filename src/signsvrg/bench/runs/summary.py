@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from signsvrg.bench.run_folder import RunFolder
+from signsvrg.bench.runs.folder import RunFolder
 
 
 def summary(result: dict[str, Any], folder: RunFolder) -> str:

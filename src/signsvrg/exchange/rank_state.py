@@ -6,12 +6,12 @@ import torch
 import torch.distributed as dist
 
 from signsvrg.exchange.link import Link
-from signsvrg.optim.error_feedback import RESIDUAL
+from signsvrg.exchange.scaled_signs import RESIDUAL
 
 
 def with_all_ranks(state_dict: dict[str, Any], link: Link) -> dict[str, Any]:
     """On the first rank, adds every rank's state, and puts their mean where any other run looks for state."""
-    if not state_dict["state"] or link.size == 1:
+    if not state_dict["state"] or link.size == 1 or not dist.is_initialized():
         return state_dict
     own = {index: {name: value.cpu() for name, value in state.items()} for index, state in state_dict["state"].items()}
     ranks: list[Any] = [None] * link.size

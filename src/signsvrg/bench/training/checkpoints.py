@@ -8,8 +8,8 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from typing_extensions import override
 
-from signsvrg.bench.preemption import Preempted, StopRequest
-from signsvrg.bench.recorder import Recorder, ends_epoch
+from signsvrg.bench.training.preemption import Preempted, StopRequest
+from signsvrg.bench.training.recorder import Recorder, ends_epoch
 from signsvrg.validation import require_format
 
 FORMAT_VERSION = 1

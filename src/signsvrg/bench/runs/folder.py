@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.identity import essentials, run_name
+from signsvrg.bench.runs.identity import essentials, run_name
 from signsvrg.files import write_text
 from signsvrg.validation import require_format
 

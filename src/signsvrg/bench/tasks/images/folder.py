@@ -14,9 +14,9 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from signsvrg.bench.data.download import damaged
-from signsvrg.bench.data.images import Images, Splits
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.images.download import damaged
+from signsvrg.bench.tasks.samples import Samples, Splits
 
 _EXTENSIONS = {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir"}
@@ -78,9 +78,9 @@ def read_image_folder(root: Path, image_size: int | Sequence[int] | None, memory
         labels = [label for label, name in enumerate(classes) for _ in listing[name]]
         decoder, positions = _Decoder(paths[split], size), torch.arange(len(labels))
         if streamed:
-            splits[split] = Images(decoder, torch.tensor(labels), positions, streamed=True)
+            splits[split] = Samples(decoder, torch.tensor(labels), positions, streamed=True)
         else:
-            splits[split] = Images.in_memory(decoder(positions).numpy(), labels)
+            splits[split] = Samples.in_memory(decoder(positions).numpy(), labels)
     if "test" not in splits and "val" in splits:
         splits["test"] = splits.pop("val")
     return Splits(len(classes), **splits)

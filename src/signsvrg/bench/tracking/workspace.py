@@ -6,8 +6,8 @@ import sys
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
 
-from signsvrg.bench import palette
-from signsvrg.bench.tracking import is_logged_in
+from signsvrg.bench.report import palette
+from signsvrg.bench.tracking.session import is_logged_in
 
 
 def _plot(metric: str, title: str, axis: str) -> panels.LinePlot:

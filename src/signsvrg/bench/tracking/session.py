@@ -12,8 +12,8 @@ from urllib.parse import urlsplit
 
 from omegaconf import DictConfig
 
-from signsvrg.bench.history import AXES
-from signsvrg.bench.identity import variant_name
+from signsvrg.bench.runs.history import AXES
+from signsvrg.bench.runs.identity import variant_name
 
 MODES = ("auto", "online", "offline")
 _CONNECT_SECONDS = 20

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from signsvrg.bench.tracking import is_logged_in
+from signsvrg.bench.tracking.session import is_logged_in
 
 
 def _is_pending(part: Path) -> bool:

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import re
+from collections.abc import Callable
 from typing import Any
 
 # These change where and how a run reports, or how fast it goes, and not what it computes.
@@ -24,13 +26,26 @@ _INCIDENTAL = (
 )
 
 
-def essentials(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+# Keys that came after format version 1, and when each has an effect. Otherwise it must leave a run's folder name
+# alone. A new key whose default is null needs no entry.
+_ADDED: dict[str, Callable[[dict[str, Any]], bool]] = {}
+_OUR_NETWORK = re.compile(r"^signsvrg\.bench\..*\.")
+
+
+def essentials(config: dict[str, Any]) -> dict[str, Any]:
     """The settings that decide the result, by dotted key. Unset ones are left out."""
+    flat = _dotted(config)
+    if target := flat.get("model.network._target_"):  # the same network, wherever its code lives
+        flat["model.network._target_"] = _OUR_NETWORK.sub("signsvrg.bench.models.", target)
+    return {key: value for key, value in flat.items() if key not in _ADDED or _ADDED[key](flat)}
+
+
+def _dotted(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in config.items():
         key = prefix + name
         if key not in _INCIDENTAL and value is not None:
-            flat |= essentials(value, f"{key}.") if isinstance(value, dict) else {key: value}
+            flat |= _dotted(value, f"{key}.") if isinstance(value, dict) else {key: value}
     return flat
 
 

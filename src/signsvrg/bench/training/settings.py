@@ -5,11 +5,11 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from signsvrg.bench.data.partition import PARTITIONS
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.schedule import DECAYS
-from signsvrg.bench.tracking import MODES
-from signsvrg.lightning.strategy import EXCHANGES
+from signsvrg.bench.tracking.session import MODES
+from signsvrg.bench.training.partition import PARTITIONS
+from signsvrg.bench.training.schedule import DECAYS
+from signsvrg.exchange.catalog import EXCHANGES
 from signsvrg.validation import require_count, require_number
 
 

@@ -1,4 +1,4 @@
-"""Labelled images, in memory or on disk."""
+"""Labelled samples, in memory or on disk."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ Batch = tuple[Tensor, Tensor]
 
 
 @dataclass
-class Images(Dataset):
-    """A data set that gives whole batches: uint8 pixels (samples, channels, height, width) and labels."""
+class Samples(Dataset):
+    """A data set that gives whole batches: uint8 values, such as pixels or text, and labels."""
 
     read: Callable[[Tensor], Tensor]
     labels: Tensor
@@ -22,8 +22,8 @@ class Images(Dataset):
     streamed: bool = False
 
     @classmethod
-    def in_memory(cls, pixels: np.ndarray, labels: Sequence[int] | np.ndarray) -> "Images":
-        read = partial(torch.index_select, torch.from_numpy(np.require(pixels, np.uint8, ["C", "W"])), 0)
+    def in_memory(cls, values: np.ndarray, labels: Sequence[int] | np.ndarray) -> "Samples":
+        read = partial(torch.index_select, torch.from_numpy(np.require(values, np.uint8, ["C", "W"])), 0)
         return cls(read, torch.from_numpy(np.array(labels, dtype=np.int64)), torch.arange(len(labels)))
 
     def __len__(self) -> int:
@@ -33,10 +33,10 @@ class Images(Dataset):
         index = indices if isinstance(indices, Tensor) else torch.from_numpy(np.array(indices, dtype=np.int64))
         return self.read(self.positions.index_select(0, index)), self.labels.index_select(0, index)
 
-    def subset(self, indices: Tensor) -> "Images":
-        return Images(self.read, self.labels[indices], self.positions[indices], self.streamed)
+    def subset(self, indices: Tensor) -> "Samples":
+        return Samples(self.read, self.labels[indices], self.positions[indices], self.streamed)
 
-    def split(self, fraction: float) -> tuple["Images", "Images"]:
+    def split(self, fraction: float) -> tuple["Samples", "Samples"]:
         """The rest, and a share held out with the classes in proportion. It is the same for every seed."""
         shuffled = torch.from_numpy(np.random.RandomState(0).permutation(len(self)))
         by_class = shuffled[self.labels[shuffled].argsort(stable=True)]
@@ -51,6 +51,6 @@ class Splits:
     """A data set as it comes. A missing split is taken out of the training data."""
 
     classes: int
-    train: Images
-    test: Images | None = None
-    val: Images | None = None
+    train: Samples
+    test: Samples | None = None
+    val: Samples | None = None

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from signsvrg.bench.data.download import Downloads, damaged
-from signsvrg.bench.data.images import Images, Splits
+from signsvrg.bench.tasks.images.download import Downloads, damaged
+from signsvrg.bench.tasks.samples import Samples, Splits
 
 _CLASSES = 10
 _KINDS = {"images": 3, "labels": 1}  # and their dimensions
@@ -27,7 +27,7 @@ def read_idx_set(name: str, root: Path, downloads: Downloads) -> Splits:
     # All four files come from one folder, since both data sets use the same file names.
     folder = max(folders, key=lambda each: sum(bool(_find(each, s, k)) for s in ("train", "t10k") for k in _KINDS))
 
-    def read_split(split: str) -> Images:
+    def read_split(split: str) -> Samples:
         pixels_path, labels_path = (
             _find(folder, split, kind) or downloads.obtain(f"{split}-{kind}-idx{rank}-ubyte.gz", folder, official)
             for kind, rank in _KINDS.items()
@@ -39,7 +39,7 @@ def read_idx_set(name: str, root: Path, downloads: Downloads) -> Splits:
             )
         if labels.max(initial=0) >= _CLASSES:
             raise damaged(labels_path, f"it has the label {labels.max()}, and {name} has {_CLASSES} classes")
-        return Images.in_memory(pixels[:, None], labels)
+        return Samples.in_memory(pixels[:, None], labels)
 
     return Splits(_CLASSES, read_split("train"), read_split("t10k"))
 

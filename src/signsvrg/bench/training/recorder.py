@@ -9,10 +9,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from typing_extensions import override
 
-from signsvrg.bench.data.module import ImageData
-from signsvrg.bench.history import History
-from signsvrg.bench.measure import Scores, measure
-from signsvrg.bench.task import Classifier
+from signsvrg.bench.runs.history import History
+from signsvrg.bench.training.feed import Feed
+from signsvrg.bench.training.learner import Learner
+from signsvrg.bench.training.measure import Scores, measure
 from signsvrg.lightning import SVRGCallback
 
 
@@ -21,7 +21,7 @@ class Recorder(Callback):
 
     def __init__(
         self,
-        data: ImageData,
+        data: Feed,
         reducer: SVRGCallback | None,
         history_path: Path,
         publish: Callable[[dict[str, float]], None],
@@ -44,7 +44,7 @@ class Recorder(Callback):
 
     def training_set_figures(self, trainer: Trainer) -> dict[str, float]:
         if not self._measured:
-            self._measured = measure(trainer, self._data, self._data.corpus.train, "train", gradient=True)
+            self._measured = measure(trainer, self._data, self._data.task.train, "train", gradient=True)
         return self._measured
 
     @override
@@ -78,8 +78,8 @@ class Recorder(Callback):
         if last or (stepped and (snapshots > self._snapshots or (every and trainer.global_step % every == 0))):
             self.stop_clock(pl_module)
             self._snapshots = snapshots
-            scores = Scores()
-            scores.add(outputs["logits"], batch[1])
+            scores = Scores(self._data.task)
+            scores.add(outputs["outputs"], batch[1])
             self._batch_scores = scores.of_all_ranks(trainer, "batch")
             if not last:  # the epoch's own row follows
                 self._write(trainer, {})
@@ -116,11 +116,11 @@ class Recorder(Callback):
         return self._reducer.metrics() if self._reducer else {}
 
     def _write(self, trainer: Trainer, figures: dict[str, float]) -> None:
-        task, reduction = trainer.lightning_module, self._reduction()
-        assert isinstance(task, Classifier)
+        learner, reduction = trainer.lightning_module, self._reduction()
+        assert isinstance(learner, Learner)
         samples = self._totals["samples"]
         self._totals["costs"] = costs = {
-            "epoch": samples / len(self._data.corpus.train),
+            "epoch": samples / len(self._data.task.train),
             "step": trainer.global_step,
             # The callback's own total takes every rank's batch to be as large as its own; this one is exact.
             "gradient_evaluations": 2 * samples + reduction["full_pass_samples"] if reduction else samples,
@@ -129,8 +129,8 @@ class Recorder(Callback):
             "snapshots": reduction.get("snapshots", 0),
             "rejected_steps": reduction.get("rejected_steps", 0),
         }
-        row = {**reduction, **costs, "lr": self._lr, **self._batch_scores, **task.validated, **figures}
-        task.validated = {}
+        row = {**reduction, **costs, "lr": self._lr, **self._batch_scores, **learner.validated, **figures}
+        learner.validated = {}
         self._totals["rows"] += 1
         if self._history:
             self._history.append(row)

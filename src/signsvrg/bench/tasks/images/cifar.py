@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from signsvrg.bench.data.download import Downloads, damaged
-from signsvrg.bench.data.images import Images, Splits
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.images.download import Downloads, damaged
+from signsvrg.bench.tasks.samples import Samples, Splits
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ def read_cifar(classes: int, root: Path, downloads: Downloads) -> Splits:
     edition = _EDITIONS[classes]
     files = _read_files(classes, root, downloads)
 
-    def read_split(names: tuple[str, ...]) -> Images:
+    def read_split(names: tuple[str, ...]) -> Samples:
         parts = [_parse(*files[name], edition.label_key, classes) for name in names]
-        return Images.in_memory(*map(np.concatenate, zip(*parts, strict=True)))
+        return Samples.in_memory(*map(np.concatenate, zip(*parts, strict=True)))
 
     return Splits(classes, read_split(edition.train), read_split(edition.test))
 

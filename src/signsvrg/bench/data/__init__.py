@@ -1,1 +1,0 @@
-"""Reads image data sets, splits them, and deals them out to ranks."""

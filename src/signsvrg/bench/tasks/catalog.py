@@ -1,0 +1,17 @@
+"""The tasks by `data.name`."""
+
+from collections.abc import Callable
+
+from omegaconf import DictConfig
+
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.images.task import READERS, load_images
+from signsvrg.bench.tasks.task import Task
+
+TASKS: dict[str, Callable[[DictConfig], Task]] = {**dict.fromkeys(READERS, load_images)}
+
+
+def load_task(config: DictConfig) -> Task:
+    if config.name not in TASKS:
+        raise UsageError(f"Unknown data.name {config.name!r}. Choose with data=, one of: {', '.join(TASKS)}.")
+    return TASKS[config.name](config)

@@ -1,0 +1,59 @@
+"""Networks that fit themselves to an image shape (channels, height, width) and a number of classes."""
+
+import math
+from collections.abc import Sequence
+
+from torch import nn
+
+Shape = tuple[int, int, int]
+
+
+def mlp(shape: Shape, classes: int, hidden: Sequence[int]) -> nn.Module:
+    layers: list[nn.Module] = [nn.Flatten()]
+    width = math.prod(shape)
+    for size in hidden:
+        layers += [nn.Linear(width, size), nn.GELU()]
+        width = size
+    return nn.Sequential(*layers, nn.Linear(width, classes))
+
+
+def cnn(shape: Shape, classes: int, widths: Sequence[int]) -> nn.Module:
+    """For each width a convolution, BatchNorm and pooling; then a linear layer on at most 4 × 4 positions."""
+    layers: list[nn.Module] = []
+    channels, *sides = shape
+    for width in widths:
+        convolution = nn.Conv2d(channels, width, 3, padding=1, bias=False)
+        layers += [convolution, nn.BatchNorm2d(width), nn.MaxPool2d(2, ceil_mode=True), nn.ReLU()]
+        channels, sides = width, [math.ceil(side / 2) for side in sides]
+    if max(sides) > 4:
+        sides = [min(side, 4) for side in sides]
+        layers.append(nn.AdaptiveAvgPool2d((sides[0], sides[1])))
+    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels * math.prod(sides), classes))
+
+
+def resnet20(shape: Shape, classes: int) -> nn.Module:
+    """He et al.'s CIFAR network, with projection shortcuts."""
+    from torchvision.models.resnet import BasicBlock
+
+    layers: list[nn.Module] = [nn.Conv2d(shape[0], 16, 3, padding=1, bias=False), nn.BatchNorm2d(16), nn.ReLU()]
+    channels = 16
+    for width in (16, 16, 16, 32, 32, 32, 64, 64, 64):
+        if width == channels:
+            layers.append(BasicBlock(channels, width))
+        else:
+            shortcut = nn.Sequential(nn.Conv2d(channels, width, 1, stride=2, bias=False), nn.BatchNorm2d(width))
+            layers.append(BasicBlock(channels, width, stride=2, downsample=shortcut))
+        channels = width
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(channels, classes))
+
+
+def resnet18(shape: Shape, classes: int) -> nn.Module:
+    """torchvision's, with the usual 3 × 3 stem and no first pooling for images of up to 64 pixels."""
+    from torchvision.models import resnet18 as stock
+
+    network = stock(num_classes=classes)
+    if max(shape[1:]) <= 64:
+        network.conv1, network.maxpool = nn.Conv2d(shape[0], 64, 3, padding=1, bias=False), nn.Identity()
+    else:
+        network.conv1 = nn.Conv2d(shape[0], 64, 7, stride=2, padding=3, bias=False)
+    return network

@@ -1,0 +1,113 @@
+"""From a `data` config to split images, and how they are fed to a classifier."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+from torch import Tensor, nn
+from typing_extensions import override
+
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.images.cifar import read_cifar
+from signsvrg.bench.tasks.images.download import Downloads
+from signsvrg.bench.tasks.images.folder import read_image_folder
+from signsvrg.bench.tasks.images.idx import read_idx_set
+from signsvrg.bench.tasks.samples import Batch, Samples, Splits
+from signsvrg.bench.tasks.task import Task
+
+_STATISTICS_SAMPLES = 512
+
+
+@dataclass
+class ImageClassification(Task):
+    classes: int
+    shape: tuple[int, int, int]
+    mean: Tensor
+    std: Tensor
+    augment: bool
+
+    def __post_init__(self) -> None:
+        self._scale = self._shift = torch.empty(0, device="meta")
+        self._convolutional = False
+
+    @override
+    def build_network(self, constructor: Any) -> nn.Module:
+        network = constructor(self.shape, self.classes)
+        self._convolutional = any(isinstance(module, nn.Conv2d) for module in network.modules())
+        return network
+
+    @override
+    def prepare(self, batch: Batch, dtype: torch.dtype, training: bool) -> Batch:
+        pixels, labels = batch
+        if training and self.augment:
+            pixels = crop_and_flip(pixels)
+        if self._scale.dtype != dtype or self._scale.device != pixels.device:
+            exact = (1 / self.std, -self.mean / self.std)
+            self._scale, self._shift = (values[:, None, None].to(pixels.device, dtype) for values in exact)
+        inputs = pixels.to(dtype).mul_(self._scale).add_(self._shift)
+        # `to`, because `contiguous` leaves a single channel as it is, and the slower layout with it.
+        return inputs.to(memory_format=torch.channels_last) if self._convolutional else inputs, labels
+
+    @override
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return nn.functional.cross_entropy(outputs, targets)
+
+    @override
+    def correct(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return (outputs.argmax(dim=1) == targets).sum()
+
+
+def crop_and_flip(pixels: Tensor) -> Tensor:
+    """Pads by an eighth of the side with black, crops at random, and mirrors half of the images."""
+    count, _, height, width = pixels.shape
+    margin = max(min(height, width) // 8, 1)
+    padded = torch.nn.functional.pad(pixels, [margin] * 4)
+    top, left = torch.randint(2 * margin + 1, (2, count))
+    crops = padded.unfold(2, height, 1).unfold(3, width, 1)[torch.arange(count), :, top, left]
+    mirrored = torch.randint(2, (count,)).nonzero()[:, 0].to(pixels.device)
+    return crops.index_copy_(0, mirrored, crops.index_select(0, mirrored).flip(3))
+
+
+def load_images(config: DictConfig) -> ImageClassification:
+    root, downloads = Path(str(config.root)).expanduser(), Downloads(config.download, config.mirror)
+    splits = READERS[config.name](root, downloads, config)
+    train, test, val = splits.train, splits.test, splits.val
+    if test is None:
+        train, test = train.split(config.test_fraction)
+    if val is None:
+        train, val = train.split(config.val_fraction)
+    if len(train) == 0 or len(test) == 0:
+        raise UsageError(f"data.root={config.root} has too few samples to train and test on. Add some.")
+    pixels, _ = train.__getitems__(torch.arange(0, len(train), len(train) // _STATISTICS_SAMPLES + 1))
+    digest = hashlib.sha256(pixels.numpy().tobytes())
+    for images in (train, val, test):
+        digest.update(images.labels.numpy().tobytes())
+    # From whole-number counts, which come out the same for any number of threads.
+    shares = torch.stack([channel.flatten().bincount(minlength=256) for channel in pixels.unbind(1)]).double()
+    shares /= shares.sum(dim=1, keepdim=True)
+    mean = (shares * torch.arange(256)).sum(dim=1)
+    std = (shares * (torch.arange(256) - mean[:, None]) ** 2).sum(dim=1).sqrt().clamp(min=1)
+    _, channels, height, width = pixels.shape
+    fingerprint, shape = digest.hexdigest()[:16], (channels, height, width)
+    return ImageClassification(train, val, test, fingerprint, splits.classes, shape, mean, std, config.augment)
+
+
+def _read_digits() -> Splits:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    return Splits(10, Samples.in_memory(digits.images[:, None], digits.target))
+
+
+READERS: dict[str, Callable[[Path, Downloads, DictConfig], Splits]] = {
+    "digits": lambda *_: _read_digits(),
+    "mnist": lambda root, downloads, _: read_idx_set("MNIST", root, downloads),
+    "fashion_mnist": lambda root, downloads, _: read_idx_set("FashionMNIST", root, downloads),
+    "cifar10": lambda root, downloads, _: read_cifar(10, root, downloads),
+    "cifar100": lambda root, downloads, _: read_cifar(100, root, downloads),
+    "imagefolder": lambda root, _, config: read_image_folder(root, config.image_size, config.memory_limit_gb),
+}

@@ -1,0 +1,78 @@
+"""The benchmarks' LightningDataModule."""
+
+from typing import Any, cast
+
+import torch
+from lightning.pytorch import LightningDataModule
+from omegaconf import DictConfig
+from torch.utils.data import DataLoader, SubsetRandomSampler
+from typing_extensions import override
+
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.samples import Batch, Samples
+from signsvrg.bench.tasks.task import Task
+from signsvrg.bench.training.batches import EpochBatches
+from signsvrg.bench.training.partition import partition
+from signsvrg.reduction.isolation import in_extra_pass
+from signsvrg.reduction.randomness import reseed_torch
+
+
+class Feed(LightningDataModule):
+    """Batches travel as bytes, and the task prepares them on the device."""
+
+    def __init__(self, task: Task, config: DictConfig, seed: int, rank: int, ranks: int) -> None:
+        super().__init__()
+        if min(config.batch_size, len(task.train)) < ranks:
+            raise UsageError(f"A batch is too small to share among {ranks} ranks. Raise data.batch_size, or use fewer.")
+        self.task = task
+        self._workers = config.workers
+        self._rank, self._ranks = rank, ranks
+        self._rank_batch_size = -(-config.batch_size // ranks)
+        self.batches = EpochBatches(len(task.train), config.batch_size, rank, ranks, seed)
+        shards = partition(task.train.labels, ranks, config.partition, config.dirichlet_alpha, seed)
+        self._shard = task.train.subset(shards[rank])
+
+    @override
+    def train_dataloader(self) -> DataLoader:
+        return DataLoader(self._shard, batch_sampler=self.batches, **self._options(self._shard))
+
+    @override
+    def state_dict(self) -> dict[str, int]:
+        # Here and not on the loader, whose state Lightning ignores when it resumes at an epoch's end.
+        return {"epoch": self.batches.epoch, "done": self.batches.done}
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self.batches.epoch, self.batches.done = state_dict["epoch"], state_dict["done"]
+
+    def full_pass_dataloader(self) -> DataLoader:
+        # A full pass drops nothing. With drop_last, it joins a lone last sample to the batch before.
+        sampler = SubsetRandomSampler(range(len(self._shard)))
+        size = min(self._rank_batch_size, len(self._shard))
+        return DataLoader(self._shard, size, sampler=sampler, drop_last=True, **self._options(self._shard))
+
+    @override
+    def val_dataloader(self) -> DataLoader:
+        return self.share_of(self.task.val)
+
+    def share_of(self, samples: Samples) -> DataLoader:
+        """This rank's part of `samples`, for evaluation. Together the ranks see every sample once."""
+        own = torch.arange(len(samples))[self._rank :: self._ranks]
+        batches = list(own.split(self._rank_batch_size)) if len(own) else []
+        return DataLoader(samples, batch_sampler=batches, **self._options(samples))
+
+    def _options(self, samples: Samples) -> dict[str, Any]:
+        # Without a generator of its own, starting a loader draws from the global one.
+        workers = self._workers if samples.streamed else 0
+        return {"collate_fn": tuple, "num_workers": workers, "generator": torch.Generator()}
+
+    @override
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        assert self.trainer is not None
+        if self.trainer.training and not in_extra_pass():  # a resumed run then draws what an undisturbed one does
+            reseed_torch(self.batches.seed_of_next_batch(), [] if batch[0].is_cpu else [batch[0].device])
+        return self.prepare(batch, self.trainer.training)
+
+    def prepare(self, batch: Batch, training: bool) -> Batch:
+        assert self.trainer is not None
+        return self.task.prepare(batch, cast(torch.dtype, self.trainer.lightning_module.dtype), training)

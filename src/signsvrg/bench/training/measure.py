@@ -1,0 +1,56 @@
+"""Loss, accuracy and gradient norms over a whole data set. None of this counts as training cost."""
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from signsvrg.bench.tasks.samples import Samples
+from signsvrg.bench.tasks.task import Task
+from signsvrg.bench.training.feed import Feed
+from signsvrg.norms import gradient_norms
+
+
+class Scores:
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._sums: list[Tensor] = []
+
+    def add(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Returns the batch's summed loss."""
+        outputs, count = outputs.to(torch.promote_types(outputs.dtype, torch.float32)), len(targets)
+        loss, correct = self._task.loss(outputs, targets) * count, self._task.correct(outputs, targets)
+        samples, zero = torch.full_like(loss, count), torch.zeros_like(loss)
+        judged = (zero, zero) if correct is None else (correct.to(loss), samples)
+        self._sums.append(torch.stack([loss.detach(), samples, *judged]))
+        return loss
+
+    def of_all_ranks(self, trainer: Trainer, prefix: str) -> dict[str, float]:
+        sums = torch.stack(self._sums).cpu().double().sum(dim=0) if self._sums else torch.zeros(4).double()
+        if trainer.world_size > 1:
+            sums = trainer.strategy.reduce(sums.to(trainer.strategy.root_device), reduce_op="sum")
+        pairs = zip(("loss", "accuracy"), sums.view(2, 2).tolist(), strict=True)
+        return {f"{prefix}_{name}": total / count for name, (total, count) in pairs if count}
+
+
+def measure(trainer: Trainer, feed: Feed, samples: Samples, prefix: str, gradient: bool = False) -> dict[str, float]:
+    """In evaluation mode, at the weights' own precision and without augmentation."""
+    model, device = trainer.lightning_module, trainer.strategy.root_device
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad] if gradient else []
+    totals = [torch.zeros_like(parameter) for parameter in parameters]
+    modes = {module: module.training for module in model.modules()}
+    scores = Scores(feed.task)
+    model.eval()
+    with torch.set_grad_enabled(gradient):
+        for values, labels in feed.share_of(samples):
+            inputs, targets = feed.prepare((values.to(device), labels.to(device)), training=False)
+            loss = scores.add(model(inputs), targets)
+            if gradient:
+                parts = torch.autograd.grad(loss / len(samples), parameters, materialize_grads=True)
+                for total, part in zip(totals, parts, strict=True):
+                    total.add_(part)
+    for module, mode in modes.items():
+        module.training = mode
+    figures = scores.of_all_ranks(trainer, prefix)
+    if gradient:
+        figures |= gradient_norms([trainer.strategy.reduce(total, reduce_op="sum") for total in totals])
+    return figures
