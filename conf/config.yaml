@@ -9,7 +9,8 @@ defaults:
   - override hydra/job_logging: stdout
 
 seed: 0
-exchange: allreduce  # allreduce, mean or vote
+exchange: allreduce  # allreduce, onebit, mean or vote; or the baselines fp16 and powersgd
+powersgd_rank: 4
 timeout_seconds: 1800  # how long a rank waits for the others
 
 run_dir: null  # null: a folder in runs_dir that is named after the configuration
@@ -33,6 +34,7 @@ schedule:
 
 checkpoint_every_n_steps: 1000  # and after every epoch
 measure_every_n_epochs: 1  # loss and gradient norms over the training set; 0: only at the end
+measure_samples: null  # take them over this many evenly spaced samples; null: all
 
 # A run keeps its own files, so Hydra writes none.
 hydra:

@@ -68,7 +68,12 @@ class Job:
             process.join()
 
     def results(self):
-        assert self.exit_codes() == [0] * len(self.processes)
+        deadline = time.monotonic() + 240
+        while None in (codes := [process.exitcode for process in self.processes]) and time.monotonic() < deadline:
+            if any(codes):  # the others would wait for it
+                break
+            time.sleep(0.02)
+        assert self.exit_codes(0) == [0] * len(self.processes)
         paths = [Path(self._outputs.name) / str(rank) for rank in range(len(self.processes))]
         return [torch.load(path, weights_only=False) for path in paths]
 

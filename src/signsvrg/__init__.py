@@ -7,6 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from signsvrg.exchange.onebit import OneBitState, onebit_hook
 from signsvrg.optim.adaptive import AdaptiveSignSVRG
 from signsvrg.optim.error_feedback import EFSignSGD
 from signsvrg.optim.sign_sgd import SignSGD, SignSGDPlus
@@ -22,6 +23,7 @@ if TYPE_CHECKING or "lightning.pytorch" in sys.modules:
 __all__ = [
     "AdaptiveSignSVRG",
     "EFSignSGD",
+    "OneBitState",
     "SVRGCallback",
     "SVRGStrategy",
     "SignSGD",
@@ -29,6 +31,7 @@ __all__ = [
     "SignSVRG",
     "VarianceReducer",
     "in_extra_pass",
+    "onebit_hook",
 ]
 
 

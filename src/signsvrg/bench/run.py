@@ -87,7 +87,9 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
                     if tracker:
                         tracker.log({name: row[name] for name in COLUMNS if row.get(name) is not None})
 
-                recorder = Recorder(data, reducer, folder.history, publish, config.measure_every_n_epochs)
+                recorder = Recorder(
+                    data, reducer, folder.history, publish, config.measure_every_n_epochs, config.measure_samples
+                )
                 saver = LastCheckpoint(folder.checkpoint, config.checkpoint_every_n_steps, stop, recorder)
                 saves = config.trainer.enable_checkpointing is not False
                 assembly.add_callbacks(trainer, reducer, recorder, saver if saves else None)

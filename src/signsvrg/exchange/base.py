@@ -1,6 +1,7 @@
 """What an exchange is to a training loop."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from torch import nn
@@ -8,6 +9,15 @@ from torch.amp import GradScaler
 from torch.optim import Optimizer
 
 from signsvrg.exchange.link import Link
+from signsvrg.validation import require_count
+
+
+@dataclass(frozen=True)
+class ExchangeOptions:
+    powersgd_rank: int
+
+    def __post_init__(self) -> None:
+        require_count("powersgd_rank", self.powersgd_rank)
 
 
 class Exchange:
@@ -15,8 +25,8 @@ class Exchange:
 
     uses_ddp = True  # otherwise it brings the ranks together in the step of a single optimizer
 
-    def __init__(self, link: Link) -> None:
-        self.link = link
+    def __init__(self, link: Link, options: ExchangeOptions) -> None:
+        self.link, self.options = link, options
 
     @classmethod
     def require_fit(cls, optimizer: Optimizer) -> None:
@@ -27,7 +37,10 @@ class Exchange:
         self._model: Any = model
         self._scaler = scaler
         self._trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        self._gradient_bytes = sum(parameter.nbytes for parameter in self._trained)
+
+    def _gradient_bytes(self) -> int:
+        """How many of them go through an all-reduce in a step."""
+        return sum(parameter.nbytes for parameter in self._trained)
 
     def before_forward(self) -> None:
         """Counts what DDP is about to send."""
@@ -35,7 +48,7 @@ class Exchange:
             self.link.count_broadcast(sum(buffer.nbytes for buffer in self._model.modules_buffers))
         if self._model.require_backward_grad_sync:
             usage_flags = 4 * len(self._trained) if self._model.find_unused_parameters else 0
-            self.link.count_all_reduce(self._gradient_bytes + usage_flags)
+            self.link.count_all_reduce(self._gradient_bytes() + usage_flags)
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
         return take_step()

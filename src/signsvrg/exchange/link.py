@@ -43,6 +43,12 @@ class Link:
         work = dist.all_to_all_single(parts, message, list(received), list(sent), self.group, async_op=True)
         return _arrival(work, parts)
 
+    def gather(self, state: Any) -> list[Any]:
+        """On the first rank, every rank's state, and elsewhere nothing. It is for checkpoints, and not counted."""
+        states: list[Any] = [None] * self.size if self.rank == 0 else []
+        dist.gather_object(state, states or None, group=self.group, group_dst=0)
+        return states
+
     def sum_numbers(self, numbers: Sequence[float]) -> list[float]:
         total = torch.tensor(numbers, dtype=torch.float64, device=self.device)
         self.sum_([total])

@@ -14,9 +14,7 @@ def with_all_ranks(state_dict: dict[str, Any], link: Link) -> dict[str, Any]:
     if not state_dict["state"] or link.size == 1 or not dist.is_initialized():
         return state_dict
     own = {index: {name: value.cpu() for name, value in state.items()} for index, state in state_dict["state"].items()}
-    ranks: list[Any] = [None] * link.size
-    dist.gather_object(own, ranks if link.rank == 0 else None, group=link.group, group_dst=0)
-    if link.rank != 0:
+    if not (ranks := link.gather(own)):
         return state_dict
     mean = {
         index: {

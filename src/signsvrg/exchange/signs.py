@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.amp import GradScaler
 from torch.optim import Optimizer
 
-from signsvrg.exchange.base import Exchange
+from signsvrg.exchange.base import Exchange, ExchangeOptions
 from signsvrg.exchange.bitplanes import count_votes, majority
 from signsvrg.exchange.header import Header
 from signsvrg.exchange.link import Link
@@ -30,8 +30,8 @@ class SignExchange(Exchange, Stepper):
     name: str
     most_ranks_unsliced: int
 
-    def __init__(self, link: Link) -> None:
-        super().__init__(link)
+    def __init__(self, link: Link, options: ExchangeOptions) -> None:
+        super().__init__(link, options)
         self._transport = Transport(link, self.most_ranks_unsliced)
         self.noise_stream = link.rank
         self._sent = self._overflow = False
@@ -45,7 +45,8 @@ class SignExchange(Exchange, Stepper):
         if not hasattr(optimizer, "stepper"):
             raise ValueError(
                 f"exchange={cls.name!r} sends signs, and {type(optimizer).__name__} needs float gradients. Use "
-                "exchange='allreduce', or one of SignSVRG, AdaptiveSignSVRG, SignSGD, SignSGDPlus and EFSignSGD."
+                "exchange='onebit' or exchange='allreduce', or one of SignSVRG, AdaptiveSignSVRG, "
+                "SignSGD, SignSGDPlus and EFSignSGD."
             )
 
     def attach(self, model: nn.Module, optimizers: Sequence[Any], scaler: GradScaler | None) -> None:

@@ -3,7 +3,9 @@
 import logging
 import os
 import warnings
+from collections.abc import Callable
 from functools import cache
+from typing import TypeVar
 
 import torch
 
@@ -18,20 +20,36 @@ _log = logging.getLogger("signsvrg")
 Placement = frozenset[tuple[torch.device, torch.dtype]]
 
 
+Kernels = TypeVar("Kernels")
+
+
 @cache
 def select_backend(name: str, placement: Placement) -> Backend:
     """The backend called `name`, for parameters with these devices and dtypes."""
+
+    def checked(chosen: str) -> Backend:
+        backend = _load(chosen)
+        for device, dtype in placement if chosen != "reference" else ():
+            _check_against_reference(backend, device, dtype)
+        return backend
+
+    backend = first_that_runs(name, {device.type for device, _ in placement}, checked)
+    _log.info("Sign steps run on the %s backend.", backend.name)
+    return backend
+
+
+def first_that_runs(name: str, device_types: set[str], load: Callable[[str], Kernels]) -> Kernels:
+    """Loads the backend called `name`. Only "auto" may fall back to the reference."""
     if name not in BACKENDS:
         raise ValueError(f"Unknown backend {name!r}. Choose one of: {', '.join(BACKENDS)}.")
-    device_types = {device.type for device, _ in placement}
     chosen = name
     if name == "auto":
         chosen = _FASTEST.get(min(device_types), "reference") if len(device_types) == 1 else "reference"
+    needed = "cpu" if chosen == "numba" or os.environ.get("TRITON_INTERPRET") == "1" else "cuda"
     try:
-        backend = _load(chosen, device_types)
-        if chosen != "reference":
-            for device, dtype in placement:
-                _check_against_reference(backend, device, dtype)
+        if chosen != "reference" and device_types - {needed}:
+            raise RuntimeError(f"it needs parameters on {needed}, and these are on {', '.join(sorted(device_types))}")
+        return load(chosen)
     except Exception as error:
         if name != "auto":
             raise RuntimeError(
@@ -40,20 +58,14 @@ def select_backend(name: str, placement: Placement) -> Backend:
         warnings.warn(
             f"signsvrg falls back to its slow reference backend, because {chosen} cannot run: {error}. "
             "Pass backend='reference' to silence this.",
-            stacklevel=2,
+            stacklevel=3,
         )
-        backend = ReferenceBackend()
-    _log.info("Sign steps run on the %s backend.", backend.name)
-    return backend
+        return load("reference")
 
 
-def _load(name: str, device_types: set[str]) -> Backend:
+def _load(name: str) -> Backend:
     if name == "reference":
         return ReferenceBackend()
-    interpreted = name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-    needed = "cpu" if name == "numba" or interpreted else "cuda"
-    if device_types - {needed}:
-        raise RuntimeError(f"it needs parameters on {needed}, and these are on {', '.join(sorted(device_types))}")
     if name == "numba":
         from signsvrg.kernels.numba_backend import NumbaBackend
 

@@ -12,7 +12,7 @@ from torch import nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from signsvrg.exchange.base import Exchange
+from signsvrg.exchange.base import Exchange, ExchangeOptions
 from signsvrg.exchange.catalog import EXCHANGES
 from signsvrg.exchange.link import Link
 from signsvrg.lightning import internals, support
@@ -24,23 +24,25 @@ class SVRGStrategy(DDPStrategy):
     """DDP that can send one bit a coordinate, and counts what it sends. Registered as "svrg_ddp".
 
     Args:
-        exchange: "allreduce" averages float gradients, as DDP does. With "mean" and "vote", each rank sends its
-            own noisy signs and all apply their mean or their majority; these need one of the sign optimizers.
+        exchange: "allreduce" averages float gradients, as DDP does. "onebit" does so in about one bit each way, for
+            any optimizer; see `OneBitState`. "fp16" and "powersgd" are its baselines. With "mean" and "vote", each
+            rank sends a sign optimizer's noisy signs, and all apply their mean or their majority.
+        powersgd_rank: of PowerSGD's approximation.
         **kwargs: those of `DDPStrategy`, such as `timeout`.
     """
 
     strategy_name = "svrg_ddp"
 
-    def __init__(self, exchange: str = "allreduce", **kwargs: Any) -> None:
+    def __init__(self, exchange: str = "allreduce", *, powersgd_rank: int = 4, **kwargs: Any) -> None:
         if exchange not in EXCHANGES:
             raise ValueError(f"Unknown exchange {exchange!r}. Choose one of: {', '.join(EXCHANGES)}.")
         self._comm_hook = [kwargs.get(f"ddp_comm_{name}") for name in ("state", "hook", "wrapper")]
         if exchange != "allreduce" and any(part is not None for part in self._comm_hook):
             raise ValueError(
-                f"exchange={exchange!r} has no all-reduce for a ddp_comm_hook to compress. Drop one of the two."
+                f"exchange={exchange!r} leaves nothing for a ddp_comm_hook to compress. Drop one of the two."
             )
         super().__init__(**kwargs)
-        self.exchange = exchange
+        self.exchange, self._options = exchange, ExchangeOptions(powersgd_rank)
         self._exchange: Exchange | None = None
 
     @property
@@ -60,7 +62,7 @@ class SVRGStrategy(DDPStrategy):
             super().setup(trainer)
             return
         write_checkpoints_atomically(self)
-        self._exchange = exchange = EXCHANGES[self.exchange](Link(self.root_device))
+        self._exchange = exchange = EXCHANGES[self.exchange](Link(self.root_device), self._options)
         super().setup(trainer)
         if not exchange.uses_ddp:
             support.require_automatic_optimization(trainer.lightning_module, f"exchange={self.exchange!r}")
@@ -139,7 +141,7 @@ class SVRGStrategy(DDPStrategy):
     @override
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
         state: dict[str, Any] = super().optimizer_state(optimizer)
-        return self._exchange.saved_with(state) if self._exchange else state
+        return self._exchange.saved_with(state) if self._exchange and optimizer is self.optimizers[0] else state
 
     @override
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:

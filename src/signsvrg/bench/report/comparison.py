@@ -1,9 +1,10 @@
 """Pools runs over seeds and nothing else, and chooses each method's learning rate on validation data."""
 
 import json
+import math
 import statistics
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,15 @@ from signsvrg.bench.report import palette
 from signsvrg.bench.report.records import RunRecord
 
 _LR = "optimizer.lr"
-_OF_THE_METHOD = ("optimizer", "exchange", "variance_reduction", "full_batch", "schedule", "trainer.max_epochs")
+_OF_THE_METHOD = (
+    "optimizer",
+    "exchange",
+    "powersgd_rank",
+    "variance_reduction",
+    "full_batch",
+    "schedule",
+    "trainer.max_epochs",
+)
 # The fingerprint and the rank count say the same as these, wherever the run took place.
 _IGNORED = ("seed", _LR, "data.root", "trainer.devices", "trainer.num_nodes")
 
@@ -39,12 +48,23 @@ class Entry:
 
     label: str
     optimizer: str
+    exchange: str
     lr: float
     runs: list[RunRecord]  # those that finished
     seeds: int  # those that were started
     notes: list[str]
     grid: list[float] = field(default_factory=list)  # the learning rates that were tried
     line: int = 0  # tells apart the entries that share a colour
+
+    @property
+    def colour(self) -> str:
+        return palette.colour(self.optimizer, self.exchange)
+
+    def merit(self, seeds: Container[int] = ()) -> float:
+        """The mean over these seeds, or else over all. Without validation data it is −∞."""
+        runs = [run for run in self.runs if run.settings["seed"] in seeds] or self.runs
+        merits: list[Any] = [run.merit for run in runs]
+        return -math.inf if not merits or None in merits else statistics.fmean(merits)
 
     def figure(self, name: str) -> tuple[float | None, float | None]:
         """Mean and standard deviation over the seeds."""
@@ -78,8 +98,14 @@ class Comparison:
     entries: list[Entry] = field(default_factory=list)
 
     @property
+    def ranked_by_loss(self) -> bool:
+        results = [run.result for entry in self.entries for run in entry.runs]
+        return bool(results) and not any("test_accuracy" in result for result in results)
+
+    @property
     def metrics(self) -> dict[str, str]:
         titles = palette.COMPARED | palette.INTERNALS
+        del titles["val_accuracy" if self.ranked_by_loss else "val_loss"]
         return {name: title for name, title in titles.items() if any(name in entry.curves for entry in self.entries)}
 
     @property
@@ -104,12 +130,14 @@ def compare(records: Sequence[RunRecord]) -> list[Comparison]:
         for method, method_runs in methods:
             name = method["optimizer_name"]
             siblings = [other for other, _ in methods if other["optimizer_name"] == name]
+            if method["exchange"] != "powersgd":  # its rank says nothing about the others
+                siblings = [other | {"powersgd_rank": None} for other in siblings]
             exchange = f", {method['exchange']}" if task["ranks"] > 1 or method["exchange"] != "allreduce" else ""
             label = name + exchange + _differences(method, siblings, but="exchange")
-            for entry in _choose_lr(label, name, method_runs):
-                entry.line = sum(other.optimizer == name for other in comparison.entries)
+            for entry in _choose_lr(label, name, method["exchange"], method_runs):
+                entry.line = sum(other.colour == entry.colour for other in comparison.entries)
                 comparison.entries.append(entry)
-        comparison.entries.sort(key=lambda entry: -(entry.figure("val_accuracy")[0] or 0))
+        comparison.entries.sort(key=lambda entry: -entry.merit())
         comparisons.append(comparison)
     return comparisons
 
@@ -128,7 +156,7 @@ def _differences(own: Settings, peers: list[Settings], but: str = "") -> str:
     return f" ({', '.join(f'{key}={own.get(key)}' for key in keys)})" if keys else ""
 
 
-def _choose_lr(label: str, optimizer: str, runs: list[RunRecord]) -> list[Entry]:
+def _choose_lr(label: str, optimizer: str, exchange: str, runs: list[RunRecord]) -> list[Entry]:
     candidates, diverging = [], set()
     for settings, members in _group(runs, _LR.__eq__):
         finished: dict[int, RunRecord] = {}
@@ -136,12 +164,12 @@ def _choose_lr(label: str, optimizer: str, runs: list[RunRecord]) -> list[Entry]
             if run.status == "finished" and (first := finished.setdefault(run.settings["seed"], run)) is not run:
                 run.status, run.detail = "duplicate", f"The same settings and seed as {first.name}."
         seeds = len({run.settings["seed"] for run in members})
-        candidates.append(Entry(label, optimizer, settings.get(_LR, 0), [*finished.values()], seeds, []))
+        candidates.append(Entry(label, optimizer, exchange, settings.get(_LR, 0), [*finished.values()], seeds, []))
         if any(run.status == "diverged" for run in members):
             diverging.add(candidates[-1].lr)
             candidates[-1].notes.append("a seed diverged")
 
-    scored = [entry for entry in candidates if entry.figure("val_accuracy")[0] is not None]
+    scored = [entry for entry in candidates if entry.merit() > -math.inf]
     if not scored:  # test data must not choose, so every learning rate stands
         for entry in candidates:
             entry.label += f", lr {entry.lr}" if len(candidates) > 1 else ""
@@ -151,12 +179,7 @@ def _choose_lr(label: str, optimizer: str, runs: list[RunRecord]) -> list[Entry]
     scored = [entry for entry in scored if entry.lr not in diverging] or scored
     # Compared on the same seeds, so that repeating the winner cannot hand its place to one lucky run.
     shared = set.intersection(*({run.settings["seed"] for run in entry.runs} for entry in scored))
-
-    def score(entry: Entry) -> float:
-        runs = [run for run in entry.runs if run.settings["seed"] in shared] or entry.runs
-        return statistics.fmean(run.result["val_accuracy"] for run in runs)
-
-    best = max(scored, key=score)
+    best = max(scored, key=lambda entry: entry.merit(shared))
     grid = best.grid = sorted(entry.lr for entry in candidates)
     if len(grid) == 1:
         best.notes.append("one lr tried")

@@ -39,7 +39,7 @@ def save_figure(comparison: Comparison, stem: Path) -> None:
         for plot, axis in zip(row, axes, strict=True):
             for entry in comparison.entries:
                 if curve := entry.curves.get(metric):
-                    colour, dash = palette.colour(entry.optimizer), _DASHES[entry.line % len(_DASHES)]
+                    colour, dash = entry.colour, _DASHES[entry.line % len(_DASHES)]
                     marker = "." if len(curve.mean) < 15 else ""
                     (lines[entry.label],) = plot.plot(curve.axes[axis], curve.mean, marker + dash, color=colour)
                     plot.fill_between(curve.axes[axis], *curve.band(metric), color=colour, alpha=0.15, linewidth=0)

@@ -45,7 +45,7 @@ def _chart(comparison: Comparison) -> str:
         for entry in comparison.entries:
             if (curve := entry.curves.get(metric)) is None:
                 continue
-            colour, name = palette.colour(entry.optimizer), escape(entry.label, quote=False)
+            colour, name = entry.colour, escape(entry.label, quote=False)
             low, high = curve.band(metric)
             shared = {"name": name, "legendgroup": name}
             band = {"fill": "toself", "fillcolor": colour, "opacity": 0.15, "mode": "none", "hoverinfo": "skip"}

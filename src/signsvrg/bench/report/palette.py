@@ -1,4 +1,4 @@
-"""What the report and the W&B workspace share: axes, metrics, and one colour for each optimizer."""
+"""What the report and the W&B workspace share: axes, metrics, and one colour for each method."""
 
 import zlib
 
@@ -8,7 +8,12 @@ AXES = {
     "bits_sent": "bits sent",
     "seconds": "seconds",
 }
-COMPARED = {"train_loss": "Train loss", "val_accuracy": "Validation accuracy", "grad_norm_l1": "Gradient norm (ℓ1)"}
+COMPARED = {
+    "train_loss": "Train loss",
+    "val_accuracy": "Validation accuracy",
+    "val_loss": "Validation loss",
+    "grad_norm_l1": "Gradient norm (ℓ1)",
+}
 INTERNALS = {"snapshots": "Snapshots", "violation_rate": "Violation rate"}
 LOGARITHMIC = ("train_loss", "grad_norm_l1", "bits_sent")
 
@@ -25,6 +30,9 @@ COLOURS = {
     "sgd": "#7f7f7f",
     "adamw": "#000000",
     "lion": "#bcbd22",
+    "onebit": "#e6194b",
+    "powersgd": "#f5a623",
+    "fp16": "#4363d8",
 }
 _SPARE = ("#006d5b", "#ad494a", "#6b6ecf", "#bd9e39", "#7b4173")
 
@@ -33,5 +41,6 @@ def scale(name: str) -> str:
     return "log" if name in LOGARITHMIC else "linear"
 
 
-def colour(optimizer: str) -> str:
-    return COLOURS.get(optimizer) or _SPARE[zlib.crc32(optimizer.encode()) % len(_SPARE)]
+def colour(optimizer: str, exchange: str = "") -> str:
+    """An exchange that serves any optimizer has a colour of its own."""
+    return COLOURS.get(exchange) or COLOURS.get(optimizer) or _SPARE[zlib.crc32(optimizer.encode()) % len(_SPARE)]

@@ -20,6 +20,12 @@ class RunRecord:
     settings: dict[str, Any] = field(default_factory=dict)
     result: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def merit(self) -> float | None:
+        """What runs are ranked by: validation accuracy, or for a task without it the negated validation loss."""
+        accuracy, loss = self.result.get("val_accuracy"), self.result.get("val_loss")
+        return -loss if accuracy is None and loss is not None else accuracy
+
     def history(self) -> dict[str, dict[int, float]]:
         """For each column of metrics.csv, its values by step."""
         columns: dict[str, dict[int, float]] = {}

@@ -21,10 +21,11 @@ _FIGURES = (
     ("bits_sent", "bits sent", ".3g", False),
     ("seconds", "seconds", ".1f", False),
 )
+_LOSSES = (("val_loss", "validation loss", ".4f", True), ("test_loss", "test loss", ".4f", True))
 PROBLEMS = "Runs that need a look"
 METHOD = (
     "Mean ± standard deviation over seeds. Each method has the learning rate with the best mean validation "
-    "accuracy on the seeds that all its rates share, and the rows are ranked by validation accuracy."
+    "accuracy on the seeds that all its rates share, and the rows are ranked by it. For text, the loss takes its place."
 )
 
 
@@ -36,9 +37,10 @@ def _cell(entry: Entry, key: str, style: str, with_spread: bool) -> str:
 
 
 def leaderboard(comparison: Comparison) -> Table:
-    table = [["method", "lr", "seeds", *(heading for _, heading, *_ in _FIGURES), "notes"]]
+    shown = (*_LOSSES, *_FIGURES[2:]) if comparison.ranked_by_loss else _FIGURES
+    table = [["method", "lr", "seeds", *(heading for _, heading, *_ in shown), "notes"]]
     for entry in comparison.entries:
-        figures = (_cell(entry, key, style, with_spread) for key, _, style, with_spread in _FIGURES)
+        figures = (_cell(entry, key, style, with_spread) for key, _, style, with_spread in shown)
         table.append(
             [entry.label, str(entry.lr), f"{len(entry.runs)} of {entry.seeds}", *figures, "; ".join(entry.notes)]
         )
@@ -71,7 +73,7 @@ def _as_csv(rows: Sequence[Sequence[object]]) -> str:
 
 
 def leaderboard_csv(comparisons: Sequence[Comparison]) -> str:
-    keys = [key for key, *_ in _FIGURES]
+    keys = [key for key, *_ in (*_FIGURES, *_LOSSES)]
     header = ["comparison", "method", "lr", "finished_seeds", "seeds"]
     rows: list[list[object]] = [[*header, *(key + end for key in keys for end in ("", "_std")), "notes"]]
     for comparison in comparisons:
@@ -93,6 +95,6 @@ def leaderboard_csv(comparisons: Sequence[Comparison]) -> str:
 
 def runs_csv(records: Sequence[RunRecord]) -> str:
     settings = ("data.name", "model.name", "optimizer_name", "exchange", "optimizer.lr", "seed")
-    keys = [key for key, *_ in _FIGURES]
+    keys = [key for key, *_ in (*_FIGURES, *_LOSSES)]
     rows = [[r.name, r.status, *map(r.settings.get, settings), *map(r.result.get, keys), r.detail] for r in records]
     return _as_csv([["run", "status", *settings, *keys, "detail"], *rows])

@@ -28,7 +28,7 @@ _INCIDENTAL = (
 
 # Keys that came after format version 1, and when each has an effect. Otherwise it must leave a run's folder name
 # alone. A new key whose default is null needs no entry.
-_ADDED: dict[str, Callable[[dict[str, Any]], bool]] = {}
+_ADDED: dict[str, Callable[[dict[str, Any]], bool]] = {"powersgd_rank": lambda flat: flat["exchange"] == "powersgd"}
 _OUR_NETWORK = re.compile(r"^signsvrg\.bench\..*\.")
 
 

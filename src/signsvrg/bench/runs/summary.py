@@ -6,15 +6,16 @@ from signsvrg.bench.runs.folder import RunFolder
 
 
 def summary(result: dict[str, Any], folder: RunFolder) -> str:
+    accuracy = result.get("test_accuracy")
+    test = f"loss {result['test_loss']:.4g}" if accuracy is None else f"accuracy {accuracy:.2%}"
     lines = [
-        f"Test accuracy {result['test_accuracy']:.2%}, train loss {result['train_loss']:.4g}, "
-        f"gradient l1 norm {result['grad_norm_l1']:.4g}",
+        f"Test {test}, train loss {result['train_loss']:.4g}, gradient l1 norm {result['grad_norm_l1']:.4g}",
         f"{result['steps']:,} steps, {result['snapshots']:,} snapshots, {result['gradient_evaluations']:,} gradient "
         f"evaluations, {result['seconds']:.1f} s of training (backend: {result['backend']})",
     ]
     if result["bits_sent"]:
         rate = result["bits_sent"] / result["parameters"] / result["steps"]
-        lines.append(f"{result['bits_sent']:,} bits sent by each rank: {rate:.2f} a coordinate a step")
+        lines.append(f"{result['bits_sent']:,} bits sent by the busiest rank: {rate:.2f} a coordinate a step")
     files = [folder.path / "result.json", folder.history, folder.checkpoint, folder.path / "wandb"]
     names = ", ".join(str(file.relative_to(folder.path)) for file in files if file.exists())
     return "\n".join([*lines, f"Files in {folder.path.resolve()}: {names}"])

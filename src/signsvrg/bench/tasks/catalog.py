@@ -7,8 +7,9 @@ from omegaconf import DictConfig
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.tasks.images.task import READERS, load_images
 from signsvrg.bench.tasks.task import Task
+from signsvrg.bench.tasks.text.task import load_text
 
-TASKS: dict[str, Callable[[DictConfig], Task]] = {**dict.fromkeys(READERS, load_images)}
+TASKS: dict[str, Callable[[DictConfig], Task]] = {**dict.fromkeys(READERS, load_images), "text": load_text}
 
 
 def load_task(config: DictConfig) -> Task:

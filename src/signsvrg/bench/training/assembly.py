@@ -46,7 +46,8 @@ def build_trainer(config: DictConfig, folder: Path) -> Trainer:
     alone = arguments["devices"] == 1 and arguments["num_nodes"] == 1 and config.exchange == "allreduce"
     strategy = arguments.get("strategy", "auto")
     if strategy == "svrg_ddp" or (strategy == "auto" and not alone):
-        arguments["strategy"] = SVRGStrategy(config.exchange, timeout=timedelta(seconds=config.timeout_seconds))
+        timeout = timedelta(seconds=config.timeout_seconds)
+        arguments["strategy"] = SVRGStrategy(config.exchange, powersgd_rank=config.powersgd_rank, timeout=timeout)
     trainer = Trainer(**arguments)
     write_checkpoints_atomically(trainer.strategy)
     return trainer

@@ -26,10 +26,13 @@ class Recorder(Callback):
         history_path: Path,
         publish: Callable[[dict[str, float]], None],
         measure_every_n_epochs: int,
+        measure_samples: int | None,
     ) -> None:
         self._data, self._reducer, self._publish = data, reducer, publish
         self._history_path, self._measure_every = history_path, measure_every_n_epochs
         self._history: History | None = None
+        train, count = data.task.train, min(measure_samples or len(data.task.train), len(data.task.train))
+        self._measured_on = train.subset(torch.arange(count) * len(train) // count)
         self._totals: dict[str, Any] = {"seconds": 0.0, "samples": 0, "rows": 0, "costs": {}}
         self._started: float | None = None
         self._last_step = self._snapshots = 0
@@ -44,7 +47,7 @@ class Recorder(Callback):
 
     def training_set_figures(self, trainer: Trainer) -> dict[str, float]:
         if not self._measured:
-            self._measured = measure(trainer, self._data, self._data.task.train, "train", gradient=True)
+            self._measured = measure(trainer, self._data, self._measured_on, "train", gradient=True)
         return self._measured
 
     @override
@@ -124,7 +127,7 @@ class Recorder(Callback):
             "step": trainer.global_step,
             # The callback's own total takes every rank's batch to be as large as its own; this one is exact.
             "gradient_evaluations": 2 * samples + reduction["full_pass_samples"] if reduction else samples,
-            "bits_sent": getattr(trainer.strategy, "bits_sent", 0 if trainer.world_size == 1 else None),
+            "bits_sent": _most_bits_sent(trainer),
             "seconds": self._totals["seconds"],
             "snapshots": reduction.get("snapshots", 0),
             "rejected_steps": reduction.get("rejected_steps", 0),
@@ -143,6 +146,14 @@ class Recorder(Callback):
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._totals = state_dict
+
+
+def _most_bits_sent(trainer: Trainer) -> int | None:
+    """Ranks that own more tiles of a one-bit message send more."""
+    bits = getattr(trainer.strategy, "bits_sent", 0 if trainer.world_size == 1 else None)
+    if bits is None or trainer.world_size == 1:
+        return bits
+    return int(trainer.strategy.reduce(torch.tensor(bits, device=trainer.strategy.root_device), reduce_op="max"))
 
 
 def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:

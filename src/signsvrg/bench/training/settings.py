@@ -27,6 +27,8 @@ def check_settings(config: DictConfig) -> None:
     require_count("schedule.warmup_steps", config.schedule.warmup_steps, least=0)
     require_number("schedule.final_factor", config.schedule.final_factor, below=1)
     require_count("measure_every_n_epochs", config.measure_every_n_epochs, least=0)
+    if config.measure_samples is not None:
+        require_count("measure_samples", config.measure_samples)
     if config.checkpoint_every_n_steps is not None:
         require_count("checkpoint_every_n_steps", config.checkpoint_every_n_steps)
     if config.trainer.max_epochs not in (None, -1):

@@ -17,7 +17,7 @@ from signsvrg.bench.tasks.images.download import Downloads
 from signsvrg.bench.tasks.images.folder import read_image_folder
 from signsvrg.bench.tasks.images.idx import read_idx_set
 from signsvrg.bench.tasks.samples import Batch, Samples, Splits
-from signsvrg.bench.tasks.task import Task
+from signsvrg.bench.tasks.task import Task, construct
 
 _STATISTICS_SAMPLES = 512
 
@@ -36,7 +36,7 @@ class ImageClassification(Task):
 
     @override
     def build_network(self, constructor: Any) -> nn.Module:
-        network = constructor(self.shape, self.classes)
+        network = construct(constructor, "images, such as model=mlp", self.shape, self.classes)
         self._convolutional = any(isinstance(module, nn.Conv2d) for module in network.modules())
         return network
 

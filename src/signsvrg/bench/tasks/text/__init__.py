@@ -1,0 +1,1 @@
+"""Language modelling on the bytes of text files."""

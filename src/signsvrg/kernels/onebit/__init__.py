@@ -1,0 +1,1 @@
+"""The one-bit codec: a sign for each coordinate, and an amplitude from its row and its column."""

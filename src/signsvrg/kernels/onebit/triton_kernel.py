@@ -1,0 +1,137 @@
+"""The CUDA codec: one program for each tile, which it walks BAND rows at a time."""
+
+import triton
+import triton.language as tl
+
+from signsvrg.kernels.onebit import interface
+
+_SIDE = tl.constexpr(interface.MOST_SIDE)
+_HEADER = tl.constexpr(interface.HEADER)
+_SHIFT, _BIAS = tl.constexpr(interface.FACTOR_SHIFT), tl.constexpr(interface.FACTOR_BIAS)
+_SMALLEST, _LARGEST = tl.constexpr(interface.SMALLEST_SCALE), tl.constexpr(interface.LARGEST_SCALE)
+_SKIP, _DECODE, _COMMIT = map(tl.constexpr, (interface.SKIP, interface.DECODE, interface.COMMIT))
+
+
+@triton.jit
+def _tile(table: tl.tensor) -> tuple:
+    row = table + 6 * tl.program_id(0)
+    rows, columns = tl.load(row + 2).to(tl.int32), tl.load(row + 3).to(tl.int32)
+    return tl.load(row), tl.load(row + 1), rows, columns, tl.load(row + 4), tl.load(row + 5)
+
+
+@triton.jit
+def _code(sums: tl.tensor) -> tl.tensor:
+    return (((sums.to(tl.uint32, bitcast=True) & 0x7FFFFFFF) + (1 << _SHIFT - 1)) >> _SHIFT).to(tl.int32)
+
+
+@triton.jit
+def _byte(code: tl.tensor, largest: tl.tensor) -> tl.tensor:
+    return tl.maximum(code - tl.maximum(largest | 7, 255) + 255, 0)
+
+
+@triton.jit
+def _factor(byte: tl.tensor) -> tl.tensor:
+    return tl.where(byte > 0, ((byte.to(tl.int32) + _BIAS) << _SHIFT).to(tl.float32, bitcast=True), 0.0)
+
+
+@triton.jit
+def _owed(
+    g: tl.tensor, e: tl.tensor, stride: tl.tensor, i: tl.tensor, rows: tl.tensor, columns: tl.tensor, unit: tl.tensor
+) -> tl.tensor:
+    j = tl.arange(0, _SIDE)[None, :]
+    inside = (i[:, None] < rows) & (j < columns)
+    values = tl.load(g + i[:, None] * stride + j, mask=inside, other=0)
+    return tl.load(e + i[:, None] * columns + j, mask=inside, other=0) + values * (1 / unit).to(tl.float32)
+
+
+@triton.jit
+def _expand(message: tl.tensor, i: tl.tensor, rows: tl.tensor, columns: tl.tensor, BAND: tl.constexpr) -> tl.tensor:
+    j, k, octets = tl.arange(0, _SIDE), tl.arange(0, _SIDE // 8)[None, :], (columns + 7) // 8
+    r = _factor(tl.load(message + _HEADER + i, mask=i < rows, other=0))
+    c = _factor(tl.load(message + _HEADER + rows + j, mask=j < columns, other=0))
+    signs = message + _HEADER + rows + columns + i[:, None] * octets + k
+    packed = tl.load(signs, mask=(i[:, None] < rows) & (k < octets), other=0).to(tl.int32)
+    negative = tl.reshape((packed[:, :, None] >> tl.arange(0, 8)[None, None, :]) & 1, [BAND, _SIDE])
+    size = (tl.load(message.to(tl.pointer_type(tl.float32))) * r)[:, None] * c[None, :]
+    return tl.where(negative != 0, -size, size)
+
+
+@triton.jit
+def encode_kernel(
+    table: tl.tensor,
+    values: tl.tensor,
+    residuals: tl.tensor,
+    unit_address: tl.tensor,
+    gain: tl.tensor,
+    messages: tl.tensor,
+    BAND: tl.constexpr,
+) -> None:
+    start, stride, rows, columns, residual, at = _tile(table)
+    g, e, message, unit = values + start, residuals + residual, messages + at, tl.load(unit_address).to(tl.float64)
+    j, k, octets = tl.arange(0, _SIDE), tl.arange(0, _SIDE // 8)[None, :], (columns + 7) // 8
+
+    column_sums, largest, first = tl.zeros([_SIDE], tl.float32), tl.zeros([BAND], tl.int32), rows * 0
+    while first < rows:
+        size = tl.abs(_owed(g, e, stride, first + tl.arange(0, BAND), rows, columns, unit))
+        column_sums += tl.sum(size, axis=0)
+        largest = tl.maximum(largest, _code(tl.sum(size, axis=1)))
+        first += BAND
+    column_bytes = _byte(_code(column_sums), tl.max(_code(column_sums)))
+    tl.store(message + _HEADER + rows + j, column_bytes.to(tl.uint8), mask=j < columns)
+    c, top = _factor(column_bytes), tl.max(largest)
+
+    # The tile comes from the cache this time.
+    overlap, squares, first = tl.zeros([BAND], tl.float64), tl.zeros([BAND], tl.float64), rows * 0
+    while first < rows:
+        i = first + tl.arange(0, BAND)
+        u = _owed(g, e, stride, i, rows, columns, unit)
+        row_bytes = tl.minimum(_byte(_code(tl.sum(tl.abs(u), axis=1)), top), 255)
+        tl.store(message + _HEADER + i, row_bytes.to(tl.uint8), mask=i < rows)
+        bits = tl.reshape((u < 0).to(tl.int32), [BAND, _SIDE // 8, 8]) << tl.arange(0, 8)[None, None, :]
+        signs = message + _HEADER + rows + columns + i[:, None] * octets + k
+        tl.store(signs, tl.sum(bits, axis=2).to(tl.uint8), mask=(i[:, None] < rows) & (k < octets))
+        r = _factor(row_bytes).to(tl.float64)
+        overlap += r * tl.sum(tl.abs(u) * c[None, :], axis=1).to(tl.float64)
+        squares += r * r
+        first += BAND
+
+    norm = tl.sum(squares) * tl.sum(c.to(tl.float64) * c.to(tl.float64))
+    t = tl.where(rows > 1, gain, 1.0) * tl.sum(overlap) / tl.where(norm > 0, norm, 1.0)
+    header = message.to(tl.pointer_type(tl.float32))
+    tl.store(header, tl.where(t < _LARGEST, tl.where(t >= _SMALLEST, t, 0.0), float("nan")).to(tl.float32))
+    tl.store(header + 1, 1.0)
+
+
+@triton.jit(do_not_specialize=["message_stride", "count"])
+def decode_kernel(
+    table: tl.tensor,
+    messages: tl.tensor,
+    message_stride: tl.tensor,
+    count: tl.tensor,
+    unit_address: tl.tensor,
+    values: tl.tensor,
+    residuals: tl.tensor,
+    sent: tl.tensor,
+    actions: tl.tensor,
+    FEEDBACK: tl.constexpr,
+    BAND: tl.constexpr,
+) -> None:
+    start, stride, rows, columns, residual, at = _tile(table)
+    g, unit, j = values + start, tl.load(unit_address).to(tl.float64), tl.arange(0, _SIDE)[None, :]
+    action = tl.load(actions + tl.program_id(0)) if FEEDBACK else tl.full([], _DECODE, tl.int32)
+    first = tl.where(action == _SKIP, rows, 0)
+    while first < rows:
+        i = first + tl.arange(0, BAND)
+        inside = (i[:, None] < rows) & (j < columns)
+        if FEEDBACK:
+            if action == _COMMIT:
+                e = residuals + residual
+                left = _owed(g, e, stride, i, rows, columns, unit) - _expand(sent + at, i, rows, columns, BAND)
+                tl.store(e + i[:, None] * columns + j, left, mask=inside)
+            tl.debug_barrier()  # another thread may be the one to overwrite a value that was just read
+        total, source = tl.zeros([BAND, _SIDE], tl.float32), at * 0
+        while source < count:
+            total += _expand(messages + source * message_stride + at, i, rows, columns, BAND)
+            source += 1
+        tl.store(g + i[:, None] * stride + j, total * (unit / count).to(tl.float32), mask=inside)
+        first += BAND
