@@ -36,15 +36,6 @@ class Feed(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         return DataLoader(self._shard, batch_sampler=self.batches, **self._options(self._shard))
 
-    @override
-    def state_dict(self) -> dict[str, int]:
-        # Here and not on the loader, whose state Lightning ignores when it resumes at an epoch's end.
-        return {"epoch": self.batches.epoch, "done": self.batches.done}
-
-    @override
-    def load_state_dict(self, state_dict: dict[str, int]) -> None:
-        self.batches.epoch, self.batches.done = state_dict["epoch"], state_dict["done"]
-
     def full_pass_dataloader(self) -> DataLoader:
         # A full pass drops nothing. With drop_last, it joins a lone last sample to the batch before.
         sampler = SubsetRandomSampler(range(len(self._shard)))

@@ -16,6 +16,9 @@ from signsvrg.bench.training.schedule import Schedule
 from signsvrg.finite import first_non_finite, non_finite_error
 from signsvrg.optim.partner import partner
 
+# Format version 1 has it under this name. Left to the data module, the key would change with the name of its class.
+_POSITION = "ImageData"
+
 
 class Learner(LightningModule):
     def __init__(
@@ -78,3 +81,13 @@ class Learner(LightningModule):
         self._schedule.total_steps = self.trainer.estimated_stepping_batches
         for group in self.trainer.optimizers[0].param_groups:  # a raised max_epochs stretches the schedule
             group["lr"] = group["initial_lr"] * self._schedule.factor(self.global_step)
+
+    @override
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Not on the loader, whose state Lightning ignores when it resumes at an epoch's end.
+        checkpoint[_POSITION] = {"epoch": self._data.batches.epoch, "done": self._data.batches.done}
+
+    @override
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        position = checkpoint[_POSITION]
+        self._data.batches.epoch, self._data.batches.done = position["epoch"], position["done"]
