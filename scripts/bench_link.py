@@ -1,16 +1,23 @@
 """Trains on two ranks over a rate-limited link between two network namespaces. Needs Linux, root and iproute2.
 
 Takes train.py's overrides, such as: data=mnist data.root=... 'model.network.hidden=[1280]'
-Each method runs until it reaches the target validation accuracy, or for the configured epochs.
+Each method runs until it reaches the target on validation data, or to the configured end. First its learning rate is
+doubled or halved on an unlimited link, for as long as that saves steps on seed 0.
+
+Methods: fp32, fp16, onebit, powersgdRANK and stockRANK (PyTorch's hook as it comes, with two uncompressed steps) use
+--optimizer. ef_signsgd, signsvrg and adaptive bring their own. METHOD:LR is not tuned.
 """
 
 import argparse
 import json
+import math
 import os
+import re
 import signal
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +26,8 @@ from typing import Any
 
 from hydra import compose, initialize_config_dir
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
+from omegaconf import DictConfig
+from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 
 from signsvrg import SVRGCallback, SVRGStrategy
 from signsvrg.bench.cli import config_folder
@@ -30,14 +38,9 @@ from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.measure import measure
 
 INTERFACE, ADDRESSES = "link0", ("192.0.2.1", "192.0.2.2")  # they exist only inside the two namespaces
-METHODS = {
-    "fp32": ["optimizer=sgd"],
-    "fp16": ["optimizer=sgd"],
-    "powersgd": ["optimizer=sgd"],
-    "ef_signsgd": ["optimizer=ef_signsgd", "exchange=mean"],
-    "signsvrg": ["optimizer=signsvrg_var2", "exchange=mean"],
-    "adaptive": ["optimizer=signsvrg_adaptive", "exchange=mean"],
-}
+SIGN_METHODS = {"ef_signsgd": "ef_signsgd", "signsvrg": "signsvrg_var2", "adaptive": "signsvrg_adaptive"}
+METHODS = "fp32,fp16,onebit,powersgd1,powersgd2,powersgd4,powersgd8,stock4,ef_signsgd,signsvrg,adaptive"
+UNLIMITED = "unlimited"
 CHECK_EVERY = 10
 
 
@@ -57,7 +60,8 @@ def linked_namespaces(rate: str) -> Iterator[list[str]]:
             run(f"ip -n {name} address add {address}/30 dev {INTERFACE}")
             run(f"ip -n {name} link set {INTERFACE} up")
             run(f"ip -n {name} link set lo up")
-            run(f"tc -n {name} qdisc add dev {INTERFACE} root tbf rate {rate} burst 64kb latency 50ms")
+            if rate != UNLIMITED:
+                run(f"tc -n {name} qdisc add dev {INTERFACE} root tbf rate {rate} burst 64kb latency 50ms")
         yield names
     finally:
         for name in made:
@@ -69,13 +73,14 @@ def interface_bits() -> int:
 
 
 class Race(Callback):
-    """The clock and the interface's counter stand still while accuracy is measured."""
+    """The clock and the interface's counter stand still while the model is validated."""
 
-    def __init__(self, data: Feed, target: float) -> None:
-        self.data, self.target = data, target
+    def __init__(self, data: Feed, target: float, samples: int | None, most_steps: float) -> None:
+        self.data, self.target, self.most_steps = data, target, most_steps
+        self.validation = data.task.val.spaced(samples)
         self.seconds: list[float] = []
         self.wire: list[int] = []
-        self.accuracy = 0.0
+        self.reached, self.shortfall = False, math.inf
 
     def restart(self) -> None:
         self.started, self.sent = time.perf_counter(), interface_bits()
@@ -89,26 +94,38 @@ class Race(Callback):
         self.wire.append(interface_bits() - self.sent)
         self.data.batches.done += 1
         if trainer.global_step % CHECK_EVERY == 0:
-            self.accuracy = measure(trainer, self.data, self.data.task.val, "val")["val_accuracy"]
-            trainer.should_stop = self.accuracy >= self.target
+            found = measure(trainer, self.data, self.validation, "val")
+            accuracy = found.get("val_accuracy")
+            self.shortfall = found["val_loss"] - self.target if accuracy is None else self.target - accuracy
+            self.reached = self.shortfall <= 0
+            trainer.should_stop = self.reached or trainer.global_step >= self.most_steps
         self.restart()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.data.batches.finish_epoch()
 
 
-def race(method: str, task: Task, overrides: list[str], options: argparse.Namespace) -> dict[str, Any]:
-    config = compose("config", [*METHODS[method], *overrides])
-    hooks: dict[str, Any] = {
-        "fp16": {"ddp_comm_hook": default_hooks.fp16_compress_hook},
-        "powersgd": {
-            "ddp_comm_hook": powerSGD_hook.powerSGD_hook,
-            "ddp_comm_state": powerSGD_hook.PowerSGDState(None, options.powersgd_rank, start_powerSGD_iter=2),
-        },
-    }
-    strategy = SVRGStrategy(config.exchange, **hooks.get(method, {}))
+def configure(method: str, overrides: list[str], options: argparse.Namespace) -> tuple[DictConfig, SVRGStrategy]:
+    if method in SIGN_METHODS:
+        return compose("config", [f"optimizer={SIGN_METHODS[method]}", "exchange=mean", *overrides]), SVRGStrategy(
+            "mean"
+        )
+    config = compose("config", [f"optimizer={options.optimizer}", *overrides])
+    if not (match := re.fullmatch(r"(powersgd|stock)(\d*)", method)):
+        return config, SVRGStrategy("allreduce" if method == "fp32" else method)
+    rank = int(match[2] or options.powersgd_rank)
+    if match[1] == "powersgd":
+        return config, SVRGStrategy("powersgd", powersgd_rank=rank)
+    state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
+    return config, SVRGStrategy(ddp_comm_state=state, ddp_comm_hook=powerSGD_hook.powerSGD_hook)
+
+
+def race(
+    method: str, task: Task, overrides: list[str], options: argparse.Namespace, most_steps: float = math.inf
+) -> dict[str, Any]:
+    config, strategy = configure(method, overrides, options)
     data = Feed(task, config.data, config.seed, int(os.environ["NODE_RANK"]), 2)
-    clock = Race(data, options.target)
+    clock = Race(data, options.target, config.measure_samples, most_steps)
     reducer = SVRGCallback(dataloader=data.full_pass_dataloader) if config.variance_reduction.enabled else None
     off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     trainer = Trainer(
@@ -117,6 +134,7 @@ def race(method: str, task: Task, overrides: list[str], options: argparse.Namesp
         num_nodes=2,
         strategy=strategy,
         max_epochs=config.trainer.max_epochs,
+        max_steps=config.trainer.max_steps or -1,
         limit_val_batches=0,
         use_distributed_sampler=False,
         callbacks=[clock, reducer] if reducer else [clock],
@@ -129,7 +147,9 @@ def race(method: str, task: Task, overrides: list[str], options: argparse.Namesp
         "method": method,
         "lr": config.optimizer.lr,
         "parameters": parameters,
-        "reached": clock.accuracy >= options.target,
+        "seed": config.seed,
+        "reached": clock.reached,
+        "shortfall": round(clock.shortfall, 4),
         "steps": steps,
         "snapshots": reducer.metrics()["snapshots"] if reducer else 0,
         "seconds": round(sum(clock.seconds), 2),
@@ -141,25 +161,52 @@ def race(method: str, task: Task, overrides: list[str], options: argparse.Namesp
     }
 
 
+def tune(method: str, task: Task, overrides: list[str], options: argparse.Namespace) -> float:
+    def attempt(lr: float, most_steps: float) -> tuple[float, float, float]:
+        try:
+            result = race(method, task, [*overrides, f"optimizer.lr={lr}"], options, most_steps)
+        except FloatingPointError:
+            return math.inf, math.inf, lr
+        report(result, options)
+        return result["steps"] if result["reached"] else math.inf, result["shortfall"], lr
+
+    best = first = attempt(configure(method, overrides, options)[0].optimizer.lr, math.inf)
+    for factor in (0.5, 2):
+        while (found := attempt(best[2] * factor, best[0])) < best:
+            best = found
+        if best != first:
+            break
+    return best[2]
+
+
+def report(result: dict[str, Any], options: argparse.Namespace) -> None:
+    if os.environ["NODE_RANK"] == "0":
+        print(json.dumps({"link": options.inside, **result}), flush=True)
+
+
 def be_a_rank(options: argparse.Namespace, overrides: list[str]) -> None:
     assembly.quieten_lightning()
+    methods = [entry.partition(":")[::2] for entry in options.methods.split(",")]
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         task = load_task(compose("config", overrides).data)
-        for entry in options.methods.split(","):
-            method, _, lr = entry.partition(":")
-            result = race(method, task, [*overrides, *([f"optimizer.lr={lr}"] if lr else [])], options)
+        if options.tuned_file:
+            tuned = [f"{method}:{lr or tune(method, task, overrides, options)}" for method, lr in methods]
             if os.environ["NODE_RANK"] == "0":
-                print(json.dumps({"link": options.inside, **result}), flush=True)
+                options.tuned_file.write_text(",".join(tuned))
+            return
+        for seed in range(options.seeds):
+            for method, lr in methods:
+                report(race(method, task, [*overrides, f"optimizer.lr={lr}", f"seed={seed}"], options), options)
 
 
-def launch(rate: str) -> None:
+def launch(rate: str, *arguments: str) -> None:
     with linked_namespaces(rate) as names:
         shared = os.environ | {"MASTER_ADDR": ADDRESSES[0], "MASTER_PORT": "29500", "GLOO_SOCKET_IFNAME": INTERFACE}
         # Lightning takes each rank for a machine of its own, and would give both of them all the cores.
         shared["OMP_NUM_THREADS"] = str(max(os.cpu_count() // 2, 1))
         ranks = [
             subprocess.Popen(
-                ["ip", "netns", "exec", name, sys.executable, *sys.argv, "--inside", rate],
+                ["ip", "netns", "exec", name, sys.executable, *sys.argv, *arguments, "--inside", rate],
                 env=shared | {"NODE_RANK": str(rank), "LOCAL_RANK": "0"},
             )
             for rank, name in enumerate(names)
@@ -176,11 +223,14 @@ def launch(rate: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rates", default="100mbit,1gbit")
-    parser.add_argument("--methods", default=",".join(METHODS), help="METHOD or METHOD:LR, separated by commas")
-    parser.add_argument("--target", type=float, default=0.95)
-    parser.add_argument("--powersgd-rank", type=int, default=4)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--rates", default="100mbit,1gbit", help="with none, it only tunes")
+    parser.add_argument("--methods", default=METHODS, help="METHOD or METHOD:LR, separated by commas")
+    parser.add_argument("--optimizer", default="sgd")
+    parser.add_argument("--target", type=float, default=0.95, help="a validation accuracy, or for text a loss")
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--powersgd-rank", default="4", help="for the method powersgd without a rank")
+    parser.add_argument("--tuned-file", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--inside", help=argparse.SUPPRESS)
     options, overrides = parser.parse_known_args()
     if options.inside:
@@ -189,8 +239,14 @@ def main() -> None:
         sys.exit("Making network namespaces needs root. Run this with sudo.")
     else:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
-        for rate in options.rates.split(","):
-            launch(rate)
+        methods = options.methods
+        if any(":" not in method for method in methods.split(",")):
+            with tempfile.NamedTemporaryFile("r") as tuned:
+                launch(UNLIMITED, "--tuned-file", tuned.name)
+                methods = tuned.read()
+            print(f"Tuned: --methods {methods}", flush=True)
+        for rate in filter(None, options.rates.split(",")):
+            launch(rate, "--methods", methods)
 
 
 if __name__ == "__main__":

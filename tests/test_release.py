@@ -91,3 +91,11 @@ def test_a_moved_target_and_a_new_unset_key_keep_the_folder():
     moved = programs.composed(ROOT, "model.network._target_=signsvrg.bench.tasks.images.networks.mlp", "+later=null")
     assert folder_name(moved) == SURFACE["folders"]["model=mlp"]
     assert folder_name(programs.composed(ROOT, "model.network._target_=mine.mlp")) != folder_name(moved)
+
+
+def test_an_added_key_counts_only_where_it_has_an_effect():
+    def name(*overrides):
+        return folder_name(programs.composed(ROOT, *overrides))
+
+    assert name("powersgd_rank=9") == SURFACE["folders"]["model=mlp"]
+    assert name("powersgd_rank=9", "exchange=powersgd") != name("exchange=powersgd")

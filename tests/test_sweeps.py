@@ -1,5 +1,6 @@
 """A local sweep, from the command line to the report and the W&B files."""
 
+import itertools
 import json
 import runpy
 import sys
@@ -34,9 +35,9 @@ def test_three_optimizers_by_two_seeds(monkeypatch, capfd):
 
     workspace = build_workspace("entity", "project", "trial")
     plots = [panel for section in workspace.sections for panel in section.panels]
-    assert len(plots) == 4 * 3 + 5
+    assert len(plots) == 4 * 4 + 5
     for run in runs:
-        for plot in plots if run.config["optimizer_name"] == "signsvrg_var2" else plots[:12]:
+        for plot in plots if run.config["optimizer_name"] == "signsvrg_var2" else plots[:16]:
             assert any({plot.x, *plot.y} <= row.keys() for row in run.rows), (run.name, plot.title)
     request = workspace._to_model().model_dump_json(by_alias=True)  # what `save` would send
     assert all(word in request for word in ("variant.value", "stddev", "bits_sent"))
@@ -101,13 +102,15 @@ def test_the_study_widens_a_grid_and_repeats_the_winner():
 def test_experiments_compose_for_each_of_their_optimizers(name):
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         grid = compose("config", [f"experiment={name}"], return_hydra_config=True).hydra.sweeper.params
-        configs = [compose("config", [f"experiment={name}", f"optimizer={each}"]) for each in grid.optimizer.split(",")]
+        axes = [[f"{key}={each}" for each in grid[key].split(",")] for key in ("optimizer", "exchange") if key in grid]
+        configs = [compose("config", [f"experiment={name}", *choices]) for choices in itertools.product(*axes)]
     for config in configs:
         check_settings(config)
         assert config.sweep == name
     exchanges = (
         {"allreduce", "mean", "vote"} if name.endswith("shards") else {"mean" if "shards" in name else "allreduce"}
     )
+    exchanges = {"allreduce", "onebit", "powersgd"} if "onebit" in name else exchanges
     assert {config.exchange for config in configs} == exchanges
 
 

@@ -43,6 +43,26 @@ def check_ptx():
             assert dtype != tl.float32 or "fma.rn.f32" not in ptx
 
 
+def check_codec_ptx():
+    import triton
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import ASTSource
+
+    from signsvrg.kernels.onebit.triton_codec import BAND, COMPILE_OPTIONS
+    from signsvrg.kernels.onebit.triton_kernel import decode_kernel, encode_kernel
+
+    kinds = {"table": "*i64", "messages": "*u8", "sent": "*u8", "actions": "*i32", "gain": "fp32"}
+    kinds |= {"message_stride": "i32", "count": "i32", "BAND": "constexpr", "FEEDBACK": "constexpr"}
+    cases = [(encode_kernel, {}), (decode_kernel, {"FEEDBACK": True}), (decode_kernel, {"FEEDBACK": False})]
+    for capability in (80, 90):
+        for kernel, constants in cases:
+            signature = {name: kinds.get(name, "*fp32") for name in kernel.arg_names}
+            source = ASTSource(kernel, signature, constants | {"BAND": BAND})
+            built = triton.compile(source, target=GPUTarget("cuda", capability, 32), options=COMPILE_OPTIONS)
+            assert built.asm["cubin"]
+            assert not re.search(r"\b(atom|red)\.|fma\.rn\.f32", built.asm["ptx"])
+
+
 def test_kernels_compile_to_128_bit_loads_without_atomics(tmp_path):
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
@@ -51,3 +71,4 @@ def test_kernels_compile_to_128_bit_loads_without_atomics(tmp_path):
 
 if __name__ == "__main__":
     check_ptx()
+    check_codec_ptx()

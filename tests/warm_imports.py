@@ -4,4 +4,5 @@ import sklearn.datasets  # noqa: F401
 import torch._dynamo  # noqa: F401
 
 import signsvrg.bench.run
-import signsvrg.kernels.numba_backend  # noqa: F401
+import signsvrg.kernels.numba_backend
+import signsvrg.kernels.onebit.numba_codec  # noqa: F401

@@ -36,6 +36,10 @@ class Samples(Dataset):
     def subset(self, indices: Tensor) -> "Samples":
         return Samples(self.read, self.labels[indices], self.positions[indices], self.streamed)
 
+    def spaced(self, count: int | None) -> "Samples":
+        """At most `count` of them, evenly spaced. With None, all."""
+        return self if not count or count >= len(self) else self.subset(torch.arange(count) * len(self) // count)
+
     def split(self, fraction: float) -> tuple["Samples", "Samples"]:
         """The rest, and a share held out with the classes in proportion. It is the same for every seed."""
         shuffled = torch.from_numpy(np.random.RandomState(0).permutation(len(self)))

@@ -31,8 +31,7 @@ class Recorder(Callback):
         self._data, self._reducer, self._publish = data, reducer, publish
         self._history_path, self._measure_every = history_path, measure_every_n_epochs
         self._history: History | None = None
-        train, count = data.task.train, min(measure_samples or len(data.task.train), len(data.task.train))
-        self._measured_on = train.subset(torch.arange(count) * len(train) // count)
+        self._measured_on = data.task.train.spaced(measure_samples)
         self._totals: dict[str, Any] = {"seconds": 0.0, "samples": 0, "rows": 0, "costs": {}}
         self._started: float | None = None
         self._last_step = self._snapshots = 0

@@ -8,12 +8,14 @@ from signsvrg.kernels.onebit import interface
 _SIDE = tl.constexpr(interface.MOST_SIDE)
 _HEADER = tl.constexpr(interface.HEADER)
 _SHIFT, _BIAS = tl.constexpr(interface.FACTOR_SHIFT), tl.constexpr(interface.FACTOR_BIAS)
+_HALF = tl.constexpr(1 << interface.FACTOR_SHIFT - 1)
 _SMALLEST, _LARGEST = tl.constexpr(interface.SMALLEST_SCALE), tl.constexpr(interface.LARGEST_SCALE)
 _SKIP, _DECODE, _COMMIT = map(tl.constexpr, (interface.SKIP, interface.DECODE, interface.COMMIT))
 
 
 @triton.jit
 def _tile(table: tl.tensor) -> tuple:
+    """Its row of the table, in the order of the columns in `interface`."""
     row = table + 6 * tl.program_id(0)
     rows, columns = tl.load(row + 2).to(tl.int32), tl.load(row + 3).to(tl.int32)
     return tl.load(row), tl.load(row + 1), rows, columns, tl.load(row + 4), tl.load(row + 5)
@@ -21,7 +23,7 @@ def _tile(table: tl.tensor) -> tuple:
 
 @triton.jit
 def _code(sums: tl.tensor) -> tl.tensor:
-    return (((sums.to(tl.uint32, bitcast=True) & 0x7FFFFFFF) + (1 << _SHIFT - 1)) >> _SHIFT).to(tl.int32)
+    return (((sums.to(tl.uint32, bitcast=True) & 0x7FFFFFFF) + _HALF) >> _SHIFT).to(tl.int32)
 
 
 @triton.jit
