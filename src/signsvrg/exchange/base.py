@@ -1,6 +1,6 @@
 """What an exchange is to a training loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +32,11 @@ class Exchange:
     def require_fit(cls, optimizer: Optimizer) -> None:
         """Refuses an optimizer that it cannot serve."""
 
-    def attach(self, model: nn.Module, optimizers: Sequence[Optimizer], scaler: GradScaler | None) -> None:
+    def serve(self, optimizer: Optimizer) -> None:
+        """For each optimizer, also one that replaces another in mid-run."""
+        self.require_fit(optimizer)
+
+    def attach(self, model: nn.Module, scaler: GradScaler | None) -> None:
         """`model` is the DDP wrapper, if the exchange uses one."""
         self._model: Any = model
         self._scaler = scaler
@@ -53,8 +57,11 @@ class Exchange:
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
         return take_step()
 
-    def saved_with(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
+    def with_all_ranks(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
         """Every rank calls it. On the first, adds what the ranks hold of their own."""
+        return optimizer_state
+
+    def saved_with(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
         return {**optimizer_state, "signsvrg_bits_sent": self.link.bits_sent}
 
     def load_from(self, optimizer_state: dict[str, Any]) -> None:

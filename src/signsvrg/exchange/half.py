@@ -1,6 +1,5 @@
 """A baseline: PyTorch's all-reduce in float16."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from torch.amp import GradScaler
@@ -10,8 +9,8 @@ from signsvrg.exchange.base import Exchange
 
 
 class Half(Exchange):
-    def attach(self, model: Any, optimizers: Sequence[Any], scaler: GradScaler | None) -> None:
-        super().attach(model, optimizers, scaler)
+    def attach(self, model: Any, scaler: GradScaler | None) -> None:
+        super().attach(model, scaler)
         model.register_comm_hook(model.process_group, fp16_compress_hook)
 
     def _gradient_bytes(self) -> int:

@@ -54,11 +54,8 @@ class FeedbackExchange(Exchange):
         """From the states of all ranks, which may have been more or fewer."""
         raise NotImplementedError
 
-    def saved_with(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
-        if not dist.is_initialized():  # the fit is over, and the other ranks are gone
-            return super().saved_with(optimizer_state)
-        stored = {"name": self.name, "ranks": self.link.gather(self._state())}
-        return super().saved_with({**optimizer_state, _KEY: stored})
+    def with_all_ranks(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
+        return {**optimizer_state, _KEY: {"name": self.name, "ranks": self.link.gather(self._state())}}
 
     def load_from(self, optimizer_state: dict[str, Any]) -> None:
         super().load_from(optimizer_state)

@@ -25,6 +25,9 @@ class Link:
         self.size = dist.get_world_size(group)
         self.bits_sent = 0
 
+    def uncounted(self) -> "Link":
+        return Link(self.device, self.group)
+
     def count_all_reduce(self, nbytes: int) -> None:
         self.bits_sent += 16 * nbytes * (self.size - 1) // self.size
 

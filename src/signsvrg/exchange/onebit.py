@@ -123,7 +123,9 @@ class OneBitState:
         device, result = self._link.device, promise(bucket)
         if bucket.index() == 0:
             self._under_way.clear()  # of a backward that raised
-        used = self._used and torch.tensor(list(self._used), dtype=torch.float32).to(device, non_blocking=True)
+        used = None
+        if self._used is not None:
+            used = torch.tensor(list(self._used), dtype=torch.float32).to(device, non_blocking=True)
         journey = Journey(self._route, self._plan(bucket), bucket.buffer(), loss_scale(self._scaler, device), used)
         # Every collective starts here and none in a callback, so all ranks start them in one order.
         if self._under_way:
@@ -156,8 +158,8 @@ def onebit_hook(state: OneBitState, bucket: dist.GradBucket) -> Future[Tensor]:
 class OneBit(FeedbackExchange):
     name = "onebit"
 
-    def attach(self, model: Any, optimizers: Sequence[Any], scaler: GradScaler | None) -> None:
-        super().attach(model, optimizers, scaler)
+    def attach(self, model: Any, scaler: GradScaler | None) -> None:
+        super().attach(model, scaler)
         self._hook_state = OneBitState(model, scaler=scaler)
         self.link = self._hook_state._link  # one counter for gradients, snapshots and buffers
         model.register_comm_hook(self._hook_state, onebit_hook)

@@ -47,11 +47,13 @@ class _WholeModel:
 class PowerSGD(FeedbackExchange):
     name = "powersgd"
 
-    def attach(self, model: Any, optimizers: Sequence[Any], scaler: GradScaler | None) -> None:
-        super().attach(model, optimizers, scaler)
+    def attach(self, model: Any, scaler: GradScaler | None) -> None:
+        super().attach(model, scaler)
         require_dense_buckets(model, "exchange='powersgd'")
         self._whole: Any = _WholeModel(self._trained)
-        self._strides = {parameter: in_memory_order(parameter).stride() for parameter in self._trained}
+        self._strides: dict[Tensor, tuple[int, ...]] = {
+            parameter: in_memory_order(parameter).stride() for parameter in self._trained
+        }
         self._stock = PowerSGDState(self.link.group, self.options.powersgd_rank, orthogonalization_epsilon=_EPSILON)
         self._stock.start_powerSGD_iter = 0
         self._waiting: list[tuple[Tensor, list[tuple[Tensor, Tensor]], Future[Tensor]]] = []

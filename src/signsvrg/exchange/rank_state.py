@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-import torch.distributed as dist
 
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.scaled_signs import RESIDUAL
@@ -11,7 +10,7 @@ from signsvrg.exchange.scaled_signs import RESIDUAL
 
 def with_all_ranks(state_dict: dict[str, Any], link: Link) -> dict[str, Any]:
     """On the first rank, adds every rank's state, and puts their mean where any other run looks for state."""
-    if not state_dict["state"] or link.size == 1 or not dist.is_initialized():
+    if not any(state_dict["state"].values()) or link.size == 1:
         return state_dict
     own = {index: {name: value.cpu() for name, value in state.items()} for index, state in state_dict["state"].items()}
     if not (ranks := link.gather(own)):

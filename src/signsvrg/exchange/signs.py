@@ -1,12 +1,11 @@
 """The exchanges of the sign optimizers: every rank's packed signs in, the direction that all ranks apply out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.amp import GradScaler
+from torch import Tensor
 from torch.optim import Optimizer
 
 from signsvrg.exchange.base import Exchange, ExchangeOptions
@@ -49,8 +48,9 @@ class SignExchange(Exchange, Stepper):
                 "SignSGD, SignSGDPlus and EFSignSGD."
             )
 
-    def attach(self, model: nn.Module, optimizers: Sequence[Any], scaler: GradScaler | None) -> None:
-        self._scaler, optimizers[0].stepper = scaler, self
+    def serve(self, optimizer: Any) -> None:
+        super().serve(optimizer)
+        optimizer.stepper = self
 
     def before_forward(self) -> None:
         pass
@@ -69,8 +69,8 @@ class SignExchange(Exchange, Stepper):
             self._scaler.load_state_dict({**before, "scale": scale, "_growth_tracker": 0})
         return output
 
-    def saved_with(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
-        return super().saved_with(with_all_ranks(optimizer_state, self.link))
+    def with_all_ranks(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
+        return with_all_ranks(optimizer_state, self.link)
 
     def own_state(self, stored: list[Any]) -> Any:
         return stored[self.link.rank] if len(stored) == self.link.size else None

@@ -11,6 +11,7 @@ TILE = 512
 
 # Untyped, because a caller leaves out the first argument, Numba's typing context.
 intrinsic: Any = extending.intrinsic
+INTERNAL: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @intrinsic

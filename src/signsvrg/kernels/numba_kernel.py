@@ -15,6 +15,7 @@ from numba import njit, prange
 from signsvrg.kernels import table
 from signsvrg.kernels.noise import STRIDE, UNIT
 from signsvrg.kernels.numba_intrinsics import (
+    INTERNAL,
     TILE,
     cast,
     noise_numerator,
@@ -26,9 +27,8 @@ from signsvrg.kernels.numba_intrinsics import (
 Pointer = Any
 Real = Any  # a scalar of the weights' dtype
 
-_internal: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_scalar: Callable[..., Any] = njit(forceinline=True, **_internal)
-_loop: Callable[..., Any] = njit(**_internal)
+_scalar: Callable[..., Any] = njit(forceinline=True, **INTERNAL)
+_loop: Callable[..., Any] = njit(**INTERNAL)
 
 
 @_scalar

@@ -88,6 +88,10 @@ class TableBackend(ABC):
         for (device, dtype), indices in kinds.items():
             members = [operands[index] for index in indices]
             addresses = np.array([_addresses(member) for member in members], dtype=np.int64)
+            if (addresses[:, COUNT][addresses[:, WEIGHTS] == 0]).any():
+                raise ValueError(
+                    "A parameter has no memory behind it. Sharded and offloaded weights are not supported."
+                )
             scalars = np.array(
                 [(m.lr, m.keep, m.floor, m.beta, m.peak_decay, m.alpha) for m in members], dtype=np.float64
             )

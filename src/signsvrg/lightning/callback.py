@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from signsvrg.lightning import support
+from signsvrg.lightning import internals, support
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
 from signsvrg.lightning.fit import Fit
+from signsvrg.lightning.mailbox import Mailbox
 from signsvrg.lightning.objective import Data
 from signsvrg.lightning.strategy import SVRGStrategy
 from signsvrg.optim.partner import partner
@@ -35,6 +36,8 @@ class SVRGCallback(Callback):
         reference_batches: estimate μ from this many random batches on each rank, or with "all" take a full pass.
         count_samples: gives a batch's weight in μ, where the loader does not tell.
         log: send `metrics()` to the Trainer's loggers, every `log_every_n_steps` and at each snapshot.
+        on_mismatch: "warn", "error" or "ignore", for when the extra pass and the real one disagree at a snapshot.
+        share_frozen: let the snapshot share the memory of frozen weights, until something writes to them.
     """
 
     def __init__(
@@ -46,12 +49,17 @@ class SVRGCallback(Callback):
         reference_batches: ReferenceBatches | None = None,
         count_samples: Callable[[Any], int] | None = None,
         log: bool = True,
+        on_mismatch: Literal["warn", "error", "ignore"] = "warn",
+        share_frozen: bool = False,
     ) -> None:
-        self._options = Options(every_n_steps, coefficient, reference_batches, count_samples)
+        self._options = Options(every_n_steps, coefficient, reference_batches, count_samples, on_mismatch, share_frozen)
         self._dataloader = dataloader
         self._logs = log
         self._fit: Fit | None = None
         self._loaded: dict[str, Any] = {}
+        self._undo: list[Callable[[], None]] = []
+        self._tuners_callbacks: list[Callback] | None = None
+        self._mailbox = Mailbox()
 
     def should_snapshot(self, trainer: Trainer, pl_module: LightningModule) -> bool:
         """Override to ask for a further snapshot before the coming step, such as when the loss has changed.
@@ -62,7 +70,7 @@ class SVRGCallback(Callback):
 
     def metrics(self) -> dict[str, float]:
         """The counters so far, the norms of μ, and SignSVRG's own figures."""
-        return self._fit.engine.metrics() if self._fit else {}
+        return self._fit.engine.metrics() if self._fit else self._mailbox.read() or {}
 
     @override
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -77,14 +85,39 @@ class SVRGCallback(Callback):
         if sum(isinstance(callback, SVRGCallback) for callback in trainer.callbacks) > 1:  # type: ignore[attr-defined]
             raise ValueError("Two SVRGCallbacks would correct the gradient twice. Keep one.")
         write_checkpoints_atomically(trainer.strategy)
+        # A hook would be too early: whatever drew a random number in between would change the dropout mask.
+        for name, method in (("training_step", self._training_step), ("batch_to_device", self._batch_to_device)):
+            replacement = partial(method, trainer, getattr(trainer.strategy, name))
+            self._undo.append(internals.shadow(trainer.strategy, name, replacement))
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         support.require_equal_epochs(trainer)
-        self._fit = Fit(trainer, self._options, self._dataloader, partial(self.should_snapshot, trainer, pl_module))
+        self._fit = None
+        self._running(trainer)
+
+    def _running(self, trainer: Trainer) -> Fit:
+        if self._fit is None:
+            wants_snapshot = partial(self.should_snapshot, trainer, trainer.lightning_module)
+            self._fit = Fit(trainer, self._options, self._dataloader, wants_snapshot)
         if self._loaded:  # callbacks are loaded before the model is on its device
             self._fit.engine.load_state_dict(self._loaded)
             self._loaded = {}
+        return self._fit
+
+    def _batch_to_device(self, trainer: Trainer, transfer: Callable, *args: Any, **kwargs: Any) -> Any:
+        batch = transfer(*args, **kwargs)
+        if self._fit:
+            self._fit.note_delivery(batch)
+        return batch
+
+    def _training_step(self, trainer: Trainer, real_step: Callable, *arguments: Any) -> Any:
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        if self not in callbacks:  # the Tuner sets them all aside, in a list that it drops when it is done
+            callbacks.append(self)
+            self._tuners_callbacks = callbacks
+        self._running(trainer).before_training_step(*arguments)
+        return real_step(*arguments)
 
     @override
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
@@ -94,16 +127,17 @@ class SVRGCallback(Callback):
     @override
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit:
-            if self._fit.replica:
-                self._fit.replica.average_unfrozen()
             self._fit.engine.after_backward()
 
     @override
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
-        # A scaler expects infinities. A sign kernel finds them for free, unless clipping hides or spreads them first.
+        # A scaler and the Tuner expect infinities. A sign kernel finds them for free, unless clipping comes first.
         clips = type(pl_module).configure_gradient_clipping is not LightningModule.configure_gradient_clipping
         checks_itself = partner(optimizer).finds_non_finite and not (clips or trainer.gradient_clip_val)
-        if self._fit and not checks_itself and self._fit.scaler is None:
+        tuning = trainer.callbacks is self._tuners_callbacks  # type: ignore[attr-defined]
+        if self._fit:
+            self._fit.engine.before_step()
+        if self._fit and self._fit.scaler is None and not (checks_itself or tuning):
             self._fit.engine.require_finite()
 
     @override
@@ -135,19 +169,25 @@ class SVRGCallback(Callback):
 
     @override
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._release()
+        if trainer.local_rank == 0:
+            self._mailbox.post(self.metrics())
+
+    @override
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            self._release()
 
     @override
     def state_dict(self) -> dict[str, Any]:
-        return self._fit.engine.state_dict() if self._fit else self._loaded
+        return self._fit.engine.state_dict() if self._fit and not self._loaded else self._loaded
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._loaded = state_dict
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_fit": None}
+        return {**vars(self), "_fit": None, "_undo": [], "_tuners_callbacks": None}
 
     def _release(self) -> None:
-        if self._fit:
-            self._fit.shadows.close()
+        while self._undo:
+            self._undo.pop()()

@@ -19,7 +19,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         if "://" in str(path) or storage_options is not None:
             super().save_checkpoint(checkpoint, path, storage_options)
             return
-        with atomic_write(Path(path)) as file:
+        with atomic_write(Path(path).expanduser()) as file:
             torch.save(checkpoint, file)
 
 

@@ -28,11 +28,6 @@ def nested_like(loaders: CombinedLoader, batches: list[Any]) -> Any:
     return tree_unflatten(batches, loaders._spec)
 
 
-def reloaded_this_epoch(trainer: Trainer) -> bool:
-    reloads = trainer.reload_dataloaders_every_n_epochs > 0  # type: ignore[attr-defined]
-    return reloads and trainer.fit_loop._last_train_dl_reload_epoch == trainer.current_epoch
-
-
 def shards_data(trainer: Trainer) -> bool:
     return trainer.world_size > 1 and trainer._accelerator_connector.use_distributed_sampler
 

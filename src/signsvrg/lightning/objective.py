@@ -84,8 +84,16 @@ class TrainerObjective:
             return WeightedBatch(batch, counted, counted * weight / samples)
         return WeightedBatch(batch, samples, weight)
 
+    def sizes(self) -> list[int | None]:
+        return [source.size() for source in self._sources]
+
+    def users_objects(self) -> list[Any]:
+        return [each for source in self._sources for each in source.users_objects()]
+
+    def deliver(self, batch: Any) -> Any:
+        return internals.transfer_batch(self._trainer, batch)
+
     def pass_loss(self, batch: Any, index: int) -> Tensor | None:
-        batch = internals.transfer_batch(self._trainer, batch)
         return self.loss(batch, index) if self.takes_batch_index else self.loss(batch)
 
     def loss(self, *arguments: Any) -> Tensor | None:

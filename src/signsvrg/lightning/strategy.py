@@ -8,16 +8,18 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
 from lightning.pytorch.trainer.states import TrainerFn
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
 from signsvrg.exchange.base import Exchange, ExchangeOptions
 from signsvrg.exchange.catalog import EXCHANGES
+from signsvrg.exchange.latecomers import Latecomers
 from signsvrg.exchange.link import Link
 from signsvrg.lightning import internals, support
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
-from signsvrg.optim.partner import partner
+from signsvrg.lightning.mailbox import Mailbox
+from signsvrg.optim.partner import parameters_of, partner
 
 
 class SVRGStrategy(DDPStrategy):
@@ -44,6 +46,8 @@ class SVRGStrategy(DDPStrategy):
         super().__init__(**kwargs)
         self.exchange, self._options = exchange, ExchangeOptions(powersgd_rank)
         self._exchange: Exchange | None = None
+        self._served: list[Optimizer] = []
+        self._mailbox = Mailbox()
 
     @property
     def link(self) -> Link | None:
@@ -54,7 +58,7 @@ class SVRGStrategy(DDPStrategy):
         """What this rank has sent in training so far. None with a `ddp_comm_hook`, whose traffic cannot be seen."""
         if self._comm_hook[1] is not None:
             return None
-        return self.link.bits_sent if self.link else 0
+        return self.link.bits_sent if self.link else self._mailbox.read() or 0
 
     @override
     def setup(self, trainer: Trainer) -> None:
@@ -64,15 +68,42 @@ class SVRGStrategy(DDPStrategy):
         write_checkpoints_atomically(self)
         self._exchange = exchange = EXCHANGES[self.exchange](Link(self.root_device), self._options)
         super().setup(trainer)
-        if not exchange.uses_ddp:
-            support.require_automatic_optimization(trainer.lightning_module, f"exchange={self.exchange!r}")
-            support.only_optimizer(trainer, f"exchange={self.exchange!r}")
-        names: dict = {parameter: name for name, parameter in trainer.lightning_module.named_parameters()}
-        for optimizer in self.optimizers:
-            exchange.require_fit(optimizer)
-            partner(optimizer).join(names, exchange.link)
         assert self.model is not None
-        exchange.attach(self.model, self.optimizers, getattr(self.precision_plugin, "scaler", None))
+        self._served, self._averages_latecomers = [], exchange.uses_ddp
+        exchange.attach(self.model, getattr(self.precision_plugin, "scaler", None))
+        self._latecomers = Latecomers(self.model, exchange.link)
+        self._follow_optimizers()
+
+    def _follow_optimizers(self) -> None:
+        """They can be replaced, or be given new parameters, at any step."""
+        exchange, module = self._exchange, self.lightning_module
+        assert exchange is not None and module is not None
+        if not exchange.uses_ddp:
+            support.require_automatic_optimization(module, f"exchange={self.exchange!r}")
+            support.only_optimizer(module.trainer, f"exchange={self.exchange!r}")
+        for optimizer in self.optimizers:
+            if optimizer not in self._served:
+                exchange.serve(optimizer)
+                partner(optimizer).join({p: name for name, p in module.named_parameters()}, exchange.link)
+        self._served = list(self.optimizers)
+        self._latecomers.welcome(self._optimized())
+
+    def _optimized(self) -> list[Tensor]:
+        return [parameter for optimizer in self.optimizers for parameter in parameters_of(optimizer)]
+
+    def hand_over_latecomers(self) -> Latecomers:
+        """To the callback, which has to average them before it adds μ."""
+        self._averages_latecomers = False
+        return self._latecomers
+
+    @override
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._follow_optimizers()
+
+    @override
+    def post_backward(self, closure_loss: Tensor) -> None:
+        if self._averages_latecomers and getattr(self.model, "require_backward_grad_sync", False):
+            self._latecomers.average(self._optimized())
 
     @override
     def configure_ddp(self) -> None:
@@ -115,18 +146,25 @@ class SVRGStrategy(DDPStrategy):
     @override
     def on_train_end(self) -> None:
         self._align_buffers()
+        if self.local_rank == 0:
+            self._mailbox.post(self.bits_sent)
 
     @override
     def lightning_module_state_dict(self) -> dict[str, Any]:
         self._align_buffers()
         return super().lightning_module_state_dict()
 
+    def _ranks_answer(self) -> bool:
+        """Not after an exception, which may be this rank's alone, nor once they have gone."""
+        assert self.lightning_module is not None
+        return torch.distributed.is_initialized() and not self.lightning_module.trainer.interrupted
+
     def _align_buffers(self) -> None:
         """Running statistics become the ranks' mean where no DDP keeps them together; the rest, the first rank's."""
         module, link = self.lightning_module, self.link
         if module is None or link is None or module.trainer.state.fn != TrainerFn.FITTING or link.size == 1:
             return
-        if module.trainer.sanity_checking or not torch.distributed.is_initialized():
+        if module.trainer.sanity_checking or not self._ranks_answer():
             return
         buffers = dict(module.named_buffers())
         averaged = () if EXCHANGES[self.exchange].uses_ddp else ("running_mean", "running_var")
@@ -141,7 +179,9 @@ class SVRGStrategy(DDPStrategy):
     @override
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
         state: dict[str, Any] = super().optimizer_state(optimizer)
-        return self._exchange.saved_with(state) if self._exchange and optimizer is self.optimizers[0] else state
+        if self._exchange is None or optimizer is not self.optimizers[0]:
+            return state
+        return self._exchange.saved_with(self._exchange.with_all_ranks(state) if self._ranks_answer() else state)
 
     @override
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:

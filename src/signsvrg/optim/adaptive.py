@@ -50,8 +50,15 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         weight_decay: float = 0.0,
         seed: int | None = None,
         backend: str = "auto",
+        maximize: bool = False,
     ) -> None:
-        defaults = {"lr": lr, "momentum": momentum, "peak_decay": peak_decay, "weight_decay": weight_decay}
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "peak_decay": peak_decay,
+            "weight_decay": weight_decay,
+            "maximize": maximize,
+        }
         super().__init__(params, defaults, seed, backend)
 
     @override
@@ -61,8 +68,13 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         return SnapshotDefaults(20, 32, coefficient=1.0 if self.stepper.sends_signs else 0.5)
 
     @override
+    def _buffer_names(self, group: Group) -> tuple[str, ...]:
+        return ("peak", *super()._buffer_names(group))
+
+    @override
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
         operand.peak, operand.peak_decay = self._buffer(parameter, "peak", operand.weights), group["peak_decay"]
+        operand.alpha = -1.0 if group.get("maximize") else 1.0  # μ changes its sign with v
         self._add_momentum(operand, parameter, group["momentum"])
 
     @override
@@ -70,6 +82,7 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         snapshot = self._claim_snapshot()
         for operand, parameter in zip(step.operands, step.parameters, strict=True):
             if operand.peak is not None and (reference := snapshot.gradient.get(parameter)) is not None:
-                operand.amplitude, operand.alpha = laid_out_like(reference, operand.weights), self._coefficient
+                operand.amplitude = laid_out_like(reference, operand.weights)
+                operand.alpha *= self._coefficient
         if move := self.stepper.settle(step, q=1.0):
             self._take_note(step, move(True).read())

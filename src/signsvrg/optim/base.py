@@ -1,5 +1,7 @@
 """What the sign optimizers share: operands, noise and state."""
 
+import hashlib
+import json
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -14,13 +16,14 @@ from typing_extensions import override
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.stepping import Step
 from signsvrg.kernels.interface import Backend, Operand, packed_bytes
-from signsvrg.kernels.layout import dense_weights, laid_out_like
+from signsvrg.kernels.layout import dense_weights, is_plain, laid_out_like
 from signsvrg.kernels.noise import noise_key
 from signsvrg.kernels.selection import select_backend
-from signsvrg.optim.partner import Partner
+from signsvrg.optim.partner import Partner, parameters_of
 from signsvrg.validation import require_count, require_format, require_number
 
 FORMAT_VERSION = 1
+_OWN = "signsvrg"
 _RANGES: dict[str, Any] = {"momentum": {"below": 1}, "peak_decay": {"below": 1}, "bound": {"strict": True}}
 
 Group = dict[str, Any]
@@ -34,6 +37,7 @@ def is_trainable(parameter: Tensor) -> bool:
 
 class SignOptimizer(Optimizer, Partner):
     finds_non_finite, scales_signs = True, False
+    _published = ""
     _names: Mapping[Tensor, str] = {}
     _saved_attributes: tuple[str, ...] = ("_seed", "_steps")
     _make_key = staticmethod(noise_key)
@@ -46,7 +50,8 @@ class SignOptimizer(Optimizer, Partner):
         self._steps = 0
         self._backend_name = backend
         super().__init__(params, defaults)
-        if backend != "auto" or not self.param_groups[0]["params"][0].is_meta:
+        self._publish()
+        if backend != "auto" or not any(parameter.is_meta for parameter in parameters_of(self)):
             self._backend()
 
     @property
@@ -58,7 +63,11 @@ class SignOptimizer(Optimizer, Partner):
     def join(self, names: dict[Tensor, str], link: Link | None) -> None:
         self._names = names
         if link is not None:
-            self._agree_on_seed(link.group)
+            self._adopt()
+            seeds = [self._seed]
+            dist.broadcast_object_list(seeds, group=link.group, group_src=0)
+            self._seed, self._seed_agreed = seeds[0], True
+            self._publish()
 
     @override
     def add_param_group(self, param_group: Group) -> None:
@@ -66,10 +75,18 @@ class SignOptimizer(Optimizer, Partner):
         super().add_param_group(param_group)
         try:
             for parameter in param_group["params"]:
-                _require_full_precision(parameter)
+                _require_steppable(parameter)
         except ValueError:
             self.param_groups.pop()
             raise
+        # torch.distributed.checkpoint loads only into state that exists, and takes a step of its own if none does.
+        for parameter in param_group["params"]:
+            ready = parameter.requires_grad and not (parameter.is_meta or torch.nn.parameter.is_lazy(parameter))
+            names = self._buffer_names(param_group) if ready else ()
+            self.state[parameter] = {name: torch.zeros_like(parameter, requires_grad=False) for name in names}
+
+    def _buffer_names(self, group: Group) -> tuple[str, ...]:
+        return ("momentum",) if "momentum" in self.defaults and group["momentum"] else ()
 
     def _check_group(self, group: Group) -> None:
         for name in ("lr", "weight_decay", *_RANGES.keys() & self.defaults.keys()):
@@ -90,9 +107,11 @@ class SignOptimizer(Optimizer, Partner):
         members, stepper = self._trainable(), self.stepper
         if not any(stepper.may_move(parameter.grad) for parameter in members):
             return
+        self._adopt()
         if not self._seed_agreed:
-            self._agree_on_seed()
+            self._seed, self._seed_agreed = _shared_seed(self._seed, list(members)), True
         operands, offset = [], 0
+        backend = self._backend()
         for parameter in members:
             operands.append(Operand(parameter, offset))
             offset += 8 * packed_bytes(parameter.numel())
@@ -105,14 +124,15 @@ class SignOptimizer(Optimizer, Partner):
                             f"{self._name_of(parameter)} has a sparse gradient, and a sign step is dense. "
                             "Build the embedding with sparse=False."
                         )
-                    operand.gradient = laid_out_like(gradient, operand.weights)
+                    operand.gradient = laid_out_like(-gradient if group.get("maximize") else gradient, operand.weights)
                 if stepper.may_move(gradient):
                     operand.lr = float(group["lr"])
                     operand.keep = 1 - operand.lr * group["weight_decay"]
                     self._complete(operand, parameter, group)
             key = self._make_key(self._seed, self._steps, stepper.noise_stream)
-            self._update(Step(self._steps, self._seed, key, self._backend(), list(members), operands, self._name_of))
+            self._update(Step(self._steps, self._seed, key, backend, list(members), operands, self._name_of))
         self._steps += 1
+        self._publish()
 
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
         """Adds this optimizer's own terms to the operand of a parameter that takes part in the step."""
@@ -129,18 +149,11 @@ class SignOptimizer(Optimizer, Partner):
         placement = set()
         for group in self.param_groups:
             for parameter in group["params"]:
-                if parameter.dtype in (torch.float32, torch.float64):
+                if parameter.dtype in (torch.float32, torch.float64) and is_plain(parameter):
                     placement.add((parameter.device, parameter.dtype))
                 else:
-                    _require_full_precision(parameter)
+                    _require_steppable(parameter)
         return select_backend(self._backend_name, frozenset(placement))
-
-    def _agree_on_seed(self, group: dist.ProcessGroup | None = None) -> None:
-        if dist.is_available() and dist.is_initialized():
-            seeds = [self._seed]
-            dist.broadcast_object_list(seeds, group=group, group_src=0)
-            self._seed = seeds[0]
-        self._seed_agreed = True
 
     def _buffer(self, parameter: Tensor, name: str, weights: Tensor) -> Tensor:
         state = self.state[parameter]
@@ -154,17 +167,40 @@ class SignOptimizer(Optimizer, Partner):
     def _name_of(self, parameter: Tensor) -> str:
         return self._names.get(parameter) or optimizer_names(self)[parameter]
 
-    @override
-    def state_dict(self) -> dict[str, Any]:
+    def _own_state(self) -> dict[str, Any]:
         own = {name.lstrip("_"): getattr(self, name) for name in self._saved_attributes}
-        return {**super().state_dict(), "signsvrg": {"format_version": FORMAT_VERSION, **own}}
+        return {"format_version": FORMAT_VERSION, **own}
 
-    @override
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        own = state_dict.get("signsvrg", {})
+    def _publish(self) -> None:
+        """ZeRO and torch.distributed.checkpoint keep only `state` and `param_groups`, so the rest goes there too."""
+        self._published = self.param_groups[0][_OWN] = json.dumps(self._own_state())
+
+    def _adopt(self) -> None:
+        """ZeRO loads by writing into `param_groups`."""
+        if (text := self.param_groups[0].get(_OWN, self._published)) != self._published:
+            self._restore(self._checked(json.loads(text)))
+
+    def _restore(self, own: dict[str, Any]) -> None:
+        for name in self._saved_attributes:
+            setattr(self, name, own[name.lstrip("_")])
+        self._seed_agreed = True
+        self._publish()
+
+    def _checked(self, own: dict[str, Any]) -> dict[str, Any]:
         require_format(own, FORMAT_VERSION, "The optimizer's state")
         if any(name.lstrip("_") not in own for name in self._saved_attributes):
             raise ValueError(f"This state is another optimizer's. Load one that {type(self).__name__} saved.")
+        return own
+
+    @override
+    def state_dict(self) -> dict[str, Any]:
+        self._adopt()
+        self._publish()
+        return {**super().state_dict(), _OWN: self._own_state()}
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = self._checked(state_dict.get(_OWN) or json.loads(state_dict["param_groups"][0].get(_OWN, "{}")))
         state = state_dict["state"]
         if (ranks := own.get("ranks")) and (state := self.stepper.own_state(ranks)) is None:
             state = state_dict["state"]
@@ -174,13 +210,11 @@ class SignOptimizer(Optimizer, Partner):
                 stacklevel=2,
             )
         super().load_state_dict({**state_dict, "state": state})
-        for name in self._saved_attributes:
-            setattr(self, name, own[name.lstrip("_")])
-        self._seed_agreed = True
+        self._restore(own)
 
     @override
     def __getstate__(self) -> dict[str, Any]:
-        kept = (*self._saved_attributes, "_seed_agreed", "_backend_name")
+        kept = (*self._saved_attributes, "_seed_agreed", "_backend_name", "_published")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in kept}}
 
 
@@ -195,7 +229,24 @@ def optimizer_names(optimizer: Optimizer) -> dict[Tensor, str]:
     }
 
 
-def _require_full_precision(parameter: Tensor) -> None:
+def _shared_seed(own: int, parameters: list[Tensor]) -> int:
+    """Replicas have to draw the same noise, but may have been seeded apart, and a step must start no collective.
+
+    So in a distributed job the seed comes from what replicas have in common: their weights and first gradient.
+    """
+    if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
+        return own
+    tensors = (tensor for p in parameters[:16] for tensor in (p, p.grad) if tensor is not None and is_plain(tensor))
+    values = [tensor.detach().flatten()[:64].tolist() for tensor in tensors]
+    return int.from_bytes(hashlib.blake2b(repr(values).encode(), digest_size=7).digest())
+
+
+def _require_steppable(parameter: Tensor) -> None:
+    if not is_plain(parameter) and is_trainable(parameter):
+        raise ValueError(
+            f"Sign optimizers need dense weights in ordinary memory, and got a {type(parameter).__name__} with layout "
+            f"{parameter.layout}. FSDP and tensor parallelism are not supported: use DDP, if need be with ZeRO."
+        )
     if parameter.dtype not in (torch.float32, torch.float64) and is_trainable(parameter):
         raise ValueError(
             f"Sign optimizers need float32 or float64 weights, not {parameter.dtype}: in half precision a small "

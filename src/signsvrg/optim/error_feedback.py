@@ -5,7 +5,7 @@ from typing_extensions import override
 
 from signsvrg.exchange.stepping import Step
 from signsvrg.kernels.interface import Operand
-from signsvrg.optim.base import SignOptimizer
+from signsvrg.optim.base import Group, SignOptimizer
 
 
 class EFSignSGD(SignOptimizer):
@@ -28,8 +28,13 @@ class EFSignSGD(SignOptimizer):
         weight_decay: float = 0.0,
         seed: int | None = None,
         backend: str = "auto",
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay}, seed, backend)
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "maximize": maximize}, seed, backend)
+
+    @override
+    def _buffer_names(self, group: Group) -> tuple[str, ...]:
+        return ("error",)
 
     @override
     def _update(self, step: Step) -> None:

@@ -20,6 +20,7 @@ class Partner:
     """As it stands, it describes an optimizer that is not ours."""
 
     finds_non_finite = False  # in its own step, at no cost
+    spans_all_parameters = False  # so it cannot be given a shard of them
     stepper = Stepper()  # an exchange of signs puts itself here
 
     def join(self, names: dict[Tensor, str], link: Link | None) -> None:
@@ -37,9 +38,33 @@ class Partner:
     def use_snapshot(self, snapshot: Snapshot | None, alpha: float = 1.0) -> None:
         """`.grad` now holds a v that was built on this snapshot, or on none."""
 
+    def needs_snapshots(self) -> bool:
+        return False
+
     def figures(self) -> dict[str, float]:
         return {}
 
 
+def parameters_of(optimizer: Optimizer) -> list[Tensor]:
+    return list(dict.fromkeys(parameter for group in optimizer.param_groups for parameter in group["params"]))
+
+
 def partner(optimizer: Optimizer) -> Partner:
+    """Looks inside wrappers, such as Fabric's, accelerate's and ZeRO's. Fabric's even passes for what it wraps."""
+    inner = [value for value in vars(optimizer).values() if isinstance(value, Optimizer) and value is not optimizer]
+    if len(inner) == 1:
+        return partner(inner[0])
     return optimizer if isinstance(optimizer, Partner) else Partner()
+
+
+def require_whole(optimizer: Optimizer) -> None:
+    inner = partner(optimizer)
+    if (
+        isinstance(inner, Optimizer)
+        and inner.spans_all_parameters
+        and len(parameters_of(inner)) < len(parameters_of(optimizer))
+    ):
+        raise ValueError(
+            f"{type(optimizer).__name__} gives each rank some of the parameters, and {type(inner).__name__}'s radius "
+            "is a norm over all. It has no state to shard, so use it unwrapped."
+        )

@@ -11,11 +11,16 @@ from signsvrg.optim.snapshot import Snapshot
 class ReducedSignOptimizer(SignOptimizer):
     _logged: tuple[str, ...] = ("violation_rate",)
     _snapshot: Snapshot | None = None
+    _served = False
     violation_rate = 0.0
 
     @override
     def use_snapshot(self, snapshot: Snapshot | None, alpha: float = 1.0) -> None:
-        self._snapshot, self._coefficient = snapshot, alpha
+        self._snapshot, self._coefficient, self._served = snapshot, alpha, True
+
+    @override
+    def needs_snapshots(self) -> bool:
+        return True
 
     @override
     def figures(self) -> dict[str, float]:
@@ -23,11 +28,16 @@ class ReducedSignOptimizer(SignOptimizer):
 
     def _claim_snapshot(self) -> Snapshot:
         snapshot, self._snapshot = self._snapshot, None
+        if snapshot is None and self._served:
+            raise RuntimeError(
+                f"{type(self).__name__} has used up the last v from its SVRGCallback or VarianceReducer. Each step "
+                "needs a backward of its own through them: look for a second step() or a plain loss.backward()."
+            )
         if snapshot is None:
             raise RuntimeError(
                 f"{type(self).__name__} needs variance-reduced gradients. In Lightning, pass "
-                "Trainer(callbacks=[SVRGCallback()]). In plain PyTorch, call VarianceReducer(...).backward(batch) "
-                "in place of loss.backward()."
+                "Trainer(callbacks=[SVRGCallback()]). In plain PyTorch, give this optimizer to a VarianceReducer, "
+                "and call its backward(batch) in place of loss.backward()."
             )
         return snapshot
 

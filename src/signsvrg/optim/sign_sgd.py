@@ -20,6 +20,7 @@ class SignSGD(SignOptimizer):
         weight_decay: λ, decoupled as in AdamW.
         seed: for the coins that stand in for zeros in a 1-bit exchange. Defaults to `torch.initial_seed()`.
         backend: "auto", "reference", "numba" or "triton".
+        maximize: ascend instead.
     """
 
     def __init__(
@@ -31,8 +32,11 @@ class SignSGD(SignOptimizer):
         weight_decay: float = 0.0,
         seed: int | None = None,
         backend: str = "auto",
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}, seed, backend)
+        super().__init__(
+            params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay, "maximize": maximize}, seed, backend
+        )
 
     @override
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
@@ -60,8 +64,11 @@ class SignSGDPlus(SignOptimizer):
         weight_decay: float = 0.0,
         seed: int | None = None,
         backend: str = "auto",
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, "bound": bound, "weight_decay": weight_decay}, seed, backend)
+        super().__init__(
+            params, {"lr": lr, "bound": bound, "weight_decay": weight_decay, "maximize": maximize}, seed, backend
+        )
 
     @override
     def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:

@@ -38,7 +38,7 @@ class SignSVRG(ReducedSignOptimizer):
         Variant 2:  G_j = L·‖x − x̃‖_q + |μ_j|
 
     If ‖x⁺ − x̃‖_q ≤ D the step is taken. Otherwise x stays as it is and becomes the next snapshot.
-    Norms run over all parameter groups together; only `lr` and `weight_decay` can differ by group.
+    Norms run over all parameter groups together; only `lr`, `weight_decay` and `maximize` can differ by group.
 
     Args:
         lr: γ.
@@ -50,6 +50,7 @@ class SignSVRG(ReducedSignOptimizer):
         weight_decay: λ, decoupled as in AdamW.
         seed: for the noise. Defaults to `torch.initial_seed()`.
         backend: "auto", "reference", "numba" or "triton".
+        maximize: ascend instead.
         violation_target: the share of coordinates with |v_j| > G_j that an automatic L aims at.
 
     Attributes:
@@ -59,6 +60,7 @@ class SignSVRG(ReducedSignOptimizer):
         rejected_steps: how many steps the radius test has dropped.
     """
 
+    spans_all_parameters = True
     _logged = ("lipschitz", "distance", "violation_rate", "rejected_steps")
     _saved_attributes = (
         *ReducedSignOptimizer._saved_attributes,
@@ -80,6 +82,7 @@ class SignSVRG(ReducedSignOptimizer):
         seed: int | None = None,
         backend: str = "auto",
         violation_target: float = 0.1,
+        maximize: bool = False,
     ) -> None:
         if variant not in (1, 2):
             raise ValueError(f"Invalid variant: {variant!r}. Use 1 or 2.")
@@ -101,7 +104,7 @@ class SignSVRG(ReducedSignOptimizer):
         self.lipschitz = 0.0 if isinstance(lipschitz, str) else float(lipschitz)
         self.distance = 0.0
         self.rejected_steps = 0
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay}, seed, backend)
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "maximize": maximize}, seed, backend)
         self._limits()
 
     @override

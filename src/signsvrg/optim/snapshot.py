@@ -10,7 +10,7 @@ from torch import Tensor
 
 @dataclass
 class Snapshot:
-    """Holds every parameter and buffer, trained or not.
+    """Holds every parameter, buffer and plain attribute, trained or not.
 
     v is unbiased only if g̃ comes from the very function that μ is the mean gradient of, and a
     teacher network or a spectral norm's vectors change that function just as the weights do.
@@ -22,19 +22,31 @@ class Snapshot:
     weights: dict[Tensor, Tensor]
     buffers: list[Tensor | None]
     setting: list[bool]  # what was trainable, and which modules were in training mode
+    seed: int = 0  # of the random numbers in μ's pass
+    attributes: Any = None  # not stored: they may be of any type
     gradient: dict[Tensor, Tensor] = field(default_factory=dict)  # μ, for the parameters that have one
     gradient_norms: dict[str, float] = field(default_factory=dict)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self, parameters: Sequence[Tensor], buffers: Sequence[Tensor | None]) -> dict[str, Any]:
+        """Frozen weights and buffers that equal the model's are left to the model's own state, and stored as None."""
+
+        def unless_live(kept: Tensor | None, live: Tensor | None) -> Tensor | None:
+            if kept is None or live is None or live.requires_grad or live.layout != torch.strided:
+                return kept
+            return None if kept.device == live.device and torch.equal(kept, live) else kept
+
         return {
-            **vars(self),
-            "weights": list(self.weights.values()),
-            "gradient": [self.gradient.get(parameter) for parameter in self.weights],
+            **{name: value for name, value in vars(self).items() if name != "attributes"},
+            "weights": [unless_live(self.weights.get(parameter), parameter) for parameter in parameters],
+            "buffers": list(map(unless_live, self.buffers, buffers)),
+            "gradient": [self.gradient.get(parameter) for parameter in parameters],
         }
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any], parameters: Sequence[Tensor]) -> "Snapshot":
-        if [weights.shape for weights in state["weights"]] != [parameter.shape for parameter in parameters]:
+        stored = state["weights"]
+        pairs = zip(stored, parameters, strict=False)
+        if len(stored) != len(parameters) or any(kept is not None and kept.shape != p.shape for kept, p in pairs):
             raise ValueError(
                 "The stored snapshot does not fit this model. Load it into the model that it was taken of."
             )

@@ -1,44 +1,31 @@
 """Takes snapshots and builds v. `VarianceReducer` and `SVRGCallback` only tell it when."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.optim import Optimizer
-from tqdm.auto import tqdm
 
 from signsvrg.exchange.link import Link
 from signsvrg.finite import first_non_finite, non_finite_error
-from signsvrg.norms import gradient_norms
+from signsvrg.kernels.layout import is_plain
+from signsvrg.norms import gradient_norms, total_norm
 from signsvrg.optim.base import optimizer_names
-from signsvrg.optim.partner import partner
+from signsvrg.optim.partner import parameters_of, partner, require_whole
 from signsvrg.optim.snapshot import Snapshot
+from signsvrg.reduction.agreement import Agreement
+from signsvrg.reduction.ddp import Replica
+from signsvrg.reduction.full_gradient import Objective, full_gradient
 from signsvrg.reduction.isolation import ModelState, copy_batch
 from signsvrg.reduction.options import Options
-from signsvrg.reduction.passes import Pass
-from signsvrg.reduction.randomness import reseed
 from signsvrg.reduction.samples import likely_samples
 from signsvrg.validation import require_format, require_number
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no seed, and holds every tensor
 _COUNTERS = ("snapshots", "steps", "full_pass_samples", "batch_samples")
 _SCALE_BACKOFF = 16
-
-
-class Objective(Protocol):
-    """The training loop's side of an extra pass."""
-
-    def full_pass(self, draw: int, mixes_samples: bool) -> Pass: ...
-
-    def pass_loss(self, batch: Any, index: int) -> Tensor | None:
-        """The loss of a batch as it comes from `full_pass`."""
-
-    def quiet(self) -> AbstractContextManager[Any]:
-        """Keeps the loop from logging or synchronizing."""
+_SAME_GRADIENT = 1e-5
 
 
 class Engine:
@@ -51,25 +38,36 @@ class Engine:
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Optimizer,
         objective: Objective,
         options: Options,
         link: Link | None,
+        replica: Replica | None,
         progress: bool,
     ) -> None:
-        self._model, self._optimizer, self._objective = model, optimizer, objective
-        self._options, self._link, self._partner = options, link, partner(optimizer)
-        self._sample_size = options.reference_batches if isinstance(options.reference_batches, int) else None
-        self._progress = progress and not self._sample_size and (link is None or link.rank == 0)
+        _require_supported(model)
+        self._model, self._objective, self._asked = model, objective, options
+        self._link, self._replica, self._progress = link, replica, progress
+        self._agreement = Agreement(options.on_mismatch)
         self.snapshot: Snapshot | None = None
         self.snapshots = self.steps = 0
         self.full_pass_samples = 0  # of all ranks
         self.batch_samples = 0  # of all ranks, taking their batches to be as large as this rank's
         self._pending: tuple[dict[Tensor, Tensor], float] | None = None
-        self._alpha = 1.0
+        self._alpha, self._epoch, self._sizes = 1.0, -1, objective.sizes()
+        self._at_snapshot = self._has_v = False
+
+    def serve(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
+        """Call it before anything else, and again for an optimizer that replaces this one."""
+        require_whole(optimizer)
+        self.optimizer, self._partner, self.snapshot = optimizer, partner(optimizer), None
+        self._options = self._asked.completed_for(self._partner, batches_a_step)
         self._take_inventory()
-        _require_supported(model)
-        self._partner.join(self._names, link)
+        self._partner.join(self._names, self._link)
+
+    @property
+    def has_snapshot(self) -> bool:
+        """One that was loaded counts only once `begin_step` has tried it."""
+        return self.snapshot is not None and self.snapshot.attributes is not None
 
     @property
     def gradient_evaluations(self) -> int:
@@ -87,16 +85,18 @@ class Engine:
 
     def begin_step(self, epoch: int, loss_scale: float, requested: bool = False) -> bool:
         """Takes a snapshot if one is due, and says whether it did. Every rank comes to the same answer."""
-        due = requested or self._is_due(epoch)
+        due = self._data_resized(epoch) or requested or self._is_due(epoch) or not self._survives_loading(loss_scale)
         if due:
             self._take_snapshot(epoch, loss_scale)
         self.steps += 1
+        self._at_snapshot, self._has_v = due, False
         return due
 
     def snapshot_pass(self, batch: Any, loss_fn: Callable[[Any], Tensor | None], scale: float) -> None:
         """Evaluates g̃. `scale` is the factor that the real loss gets before its backward."""
         assert self.snapshot is not None
         self._pending = None
+        self._agreement.drop()
         self._alpha = self._coefficient()
         factor = scale * self._alpha
         gradients: dict[Tensor, Tensor] = {}
@@ -109,28 +109,49 @@ class Engine:
                 (loss * -factor).backward()
         # Where the snapshot would have skipped this batch, μ leaves it out too, and g stands alone.
         self._pending = (self._own(gradients), factor) if loss is not None else ({}, 0.0)
+        if self._at_snapshot:
+            self._agreement.expect(self._pending[0], -self._alpha, self.steps - 1)
+        self._at_snapshot = False
 
     @torch.no_grad()
     def before_backward(self) -> None:
-        gradients = self._pending[0] if self._pending else {}
+        gradients, factor = self._pending or ({}, 0.0)
         for parameter, gradient in gradients.items():
             parameter.grad = gradient if parameter.grad is None else parameter.grad.add_(gradient)
         gradients.clear()
+        # At a snapshot g − g̃ is exactly zero, which a hook such as PowerSGD's divides by. So it is shown v.
+        if self._pending and self._replica and self._replica.has_foreign_hook:
+            self._add_reference(factor)
+            self._pending = ({}, 0.0)
 
     @torch.no_grad()
     def after_backward(self) -> None:
-        if self._pending is None or self.snapshot is None:
+        if self._pending is None:
             return
         (_, factor), self._pending = self._pending, None
+        if self._replica:
+            self._replica.average_latecomers(self._state.parameters)
+        self._add_reference(factor)
+        self._partner.use_snapshot(self.snapshot, self._alpha)
+        self._has_v = True
+        self._agreement.check(self._names)
+
+    def before_step(self) -> None:
+        """A loop may step without a backward, as for a skipped batch. What is in `.grad` then is no v."""
+        if not self._has_v and self._partner.needs_snapshots():
+            self.optimizer.zero_grad()
+            self._partner.use_snapshot(self.snapshot, self._alpha)
+
+    def _add_reference(self, factor: float) -> None:
+        assert self.snapshot is not None
         for parameter, reference in self.snapshot.gradient.items():
             if parameter.grad is None:
                 parameter.grad = reference * factor
             else:
                 parameter.grad.add_(reference, alpha=factor)
-        self._partner.use_snapshot(self.snapshot, self._alpha)
 
     def require_finite(self) -> None:
-        gradients = {p: p.grad for p in self._optimized() if p.grad is not None}
+        gradients = {p: p.grad for p in parameters_of(self.optimizer) if p.grad is not None}
         if (culprit := first_non_finite(gradients)) is not None:
             raise non_finite_error(self._names[culprit], self.steps - 1)
 
@@ -142,109 +163,104 @@ class Engine:
         require_number(f"coefficient at step {self.steps - 1}", value)
         return value
 
-    def _optimized(self) -> list[Tensor]:
-        return list(dict.fromkeys(p for group in self._optimizer.param_groups for p in group["params"]))
-
     def _own(self, gradients: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
-        own = {parameter: gradients[parameter] for parameter in self._optimized() if parameter in gradients}
+        own = {parameter: gradients[parameter] for parameter in parameters_of(self.optimizer) if parameter in gradients}
         for parameter, gradient in own.items():
             if gradient.layout != torch.strided:
                 raise _sparse_error(self._names[parameter])
         return own
 
     def _take_inventory(self) -> None:
-        self._state = ModelState(self._model, self._optimized())
-        self._names = optimizer_names(self._optimizer) | {p: name for name, p in self._model.named_parameters()}
+        self._state = ModelState(self._model, parameters_of(self.optimizer), self._objective.users_objects())
+        self._names = optimizer_names(self.optimizer) | {p: name for name, p in self._model.named_parameters()}
 
     def _setting(self) -> list[bool]:
-        return [p.requires_grad for p in self._optimized()] + [module.training for module in self._state.modules]
+        return [p.requires_grad for p in parameters_of(self.optimizer)] + [
+            module.training for module in self._state.modules
+        ]
 
     def _is_due(self, epoch: int) -> bool:
         snapshot, every = self.snapshot, self._options.every_n_steps
-        if snapshot is None or snapshot.setting != self._setting():
+        if snapshot is None or not self._state.is_current(parameters_of(self.optimizer)):
+            return True
+        if snapshot.setting != self._setting():
             return True
         if every is not None and self.steps - snapshot.step >= every:
             return True
         wanted = self._partner.wants_snapshot(snapshot)
         return every is None and epoch != snapshot.epoch if wanted is None else wanted
 
+    def _data_resized(self, epoch: int) -> bool:
+        """Ranks ask each other only when an epoch begins, in a few bytes that are not counted."""
+        began, self._epoch = epoch != self._epoch, epoch
+        if self._link and not began:
+            return False
+        before, self._sizes = self._sizes, self._objective.sizes()
+        resized = before != self._sizes
+        return bool(self._link.uncounted().sum_numbers([resized])[0]) if self._link else resized
+
+    def _survives_loading(self, loss_scale: float) -> bool:
+        """A loaded μ is taken again, uncounted. Nothing less shows that the data and the loss are what they were."""
+        if self.snapshot is None or self.has_snapshot:
+            return True
+        self._state.fill(self.snapshot, self._options.share_frozen)
+        stored = self.snapshot.gradient
+        again, _ = self._reference_gradient(self.snapshot, loss_scale, self._link and self._link.uncounted())
+        if again.keys() != stored.keys():
+            return False
+        return total_norm((again[p] - stored[p] for p in again), 2) <= _SAME_GRADIENT * total_norm(again.values(), 2)
+
     def _take_snapshot(self, epoch: int, loss_scale: float) -> None:
         # Dropped first, to hold one snapshot at a time; if the pass fails, the next step starts it again.
         self.snapshot = None
         self._partner.use_snapshot(None)
         self._take_inventory()
-        weights = {parameter: parameter.detach().clone() for parameter in self._state.parameters}
-        snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, weights, self._state.copy_buffers(), self._setting())
+        if self._replica:
+            self._replica.latecomers.welcome(self._state.parameters)
+        with self._state.replayed():
+            seed = int(torch.randint(2**62, (), device="cpu")) + self.snapshots
+        snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, {}, [], self._setting(), seed)
+        self._state.fill(snapshot, self._options.share_frozen)
+        snapshot.gradient, samples = self._reference_gradient(snapshot, loss_scale, self._link)
+        snapshot.gradient_norms = gradient_norms(snapshot.gradient.values())
+        self.snapshot, self.snapshots = snapshot, snapshot.number
+        self.full_pass_samples += samples
+        self._partner.snapshot_taken(snapshot)
+
+    def _reference_gradient(
+        self, snapshot: Snapshot, loss_scale: float, link: Link | None
+    ) -> tuple[dict[Tensor, Tensor], int]:
+        """μ, and the samples that it took, those of passes that overflowed included."""
+        size = self._options.reference_batches if isinstance(self._options.reference_batches, int) else None
+        spent = 0
         while True:
-            snapshot.gradient = self._full_gradient(snapshot, loss_scale)
-            if (culprit := first_non_finite(snapshot.gradient)) is None:
-                break
+            gradient, samples = full_gradient(
+                self._state,
+                self._objective,
+                snapshot,
+                sample_size=size,
+                loss_scale=loss_scale,
+                select=self._own,
+                link=link,
+                progress=self._progress,
+            )
+            spent += samples
+            if link is not None:
+                # An estimate need not travel in full precision, where it would outweigh the signs.
+                rounded = self._partner.stepper.sends_signs and size is not None
+                trainable = [parameter for parameter in parameters_of(self.optimizer) if parameter.requires_grad]
+                gradient = link.sum_gradients(trainable, gradient, rounded)
+            if (culprit := first_non_finite(gradient)) is None:
+                return gradient, spent
             if loss_scale <= 1:
                 raise non_finite_error(self._names[culprit], self.steps, "full gradient")
             loss_scale /= _SCALE_BACKOFF
-        snapshot.gradient_norms = gradient_norms(snapshot.gradient.values())
-        self.snapshot, self.snapshots = snapshot, snapshot.number
-        self._partner.snapshot_taken(snapshot)
-
-    def _full_gradient(self, snapshot: Snapshot, loss_scale: float) -> dict[Tensor, Tensor]:
-        sums: dict[Tensor, Tensor] = {}
-        total = samples = 0.0
-        unit = None  # weights are taken relative to the first, so that half precision sees a usual loss
-        with self._fresh_randomness():
-            batches = self._reference_batches(snapshot.number)
-            bar = tqdm(
-                iter(batches),
-                desc=f"Snapshot {snapshot.number}",
-                total=batches.batches,
-                leave=False,
-                file=sys.stdout,
-                disable=not self._progress,
-            )
-            with bar:
-                for index, item in enumerate(bar):
-                    if not item.weight:
-                        continue
-                    unit = unit or item.weight
-                    with self._state.lent(snapshot, sums), self._objective.quiet():
-                        loss = self._objective.pass_loss(item.batch, index)
-                        if loss is not None and loss.requires_grad:
-                            (loss * (loss_scale * item.weight / unit)).backward()
-                    samples += item.samples
-                    total += 0 if loss is None else item.weight
-
-        sums = self._own(sums)
-        if self._link is not None:
-            total, samples = self._link.sum_numbers([total, samples])
-        if not samples:
-            raise ValueError("The full pass found no samples. Check that the data is not empty and can be read twice.")
-        for gradient in sums.values():
-            gradient.mul_((unit or 0) / (loss_scale * total))
-        if self._link is not None:
-            # An estimate need not travel in full precision, where it would outweigh the signs.
-            rounded = self._partner.stepper.sends_signs and self._sample_size is not None
-            trainable = [parameter for parameter in self._optimized() if parameter.requires_grad]
-            sums = self._link.sum_gradients(trainable, sums, rounded)
-        self.full_pass_samples += int(samples)
-        return sums
-
-    def _reference_batches(self, draw: int) -> Pass:
-        if self._sample_size:  # batches that are like training's own make the best sample
-            return self._objective.full_pass(draw, mixes_samples=True).sample(self._sample_size, draw)
-        mixes_samples = any(isinstance(m, _BatchNorm) and m.training for m in self._state.modules)
-        return self._objective.full_pass(draw, mixes_samples)
-
-    @contextmanager
-    def _fresh_randomness(self) -> Iterator[None]:
-        """The pass gets numbers of its own, and not those that the next steps are about to draw."""
-        with self._state.replayed():
-            seed = int(torch.randint(2**62, (), device="cpu"))
-            reseed(seed + self.snapshots + (self._link.rank << 24 if self._link else 0), self._state.devices)
-            yield
 
     def state_dict(self) -> dict[str, Any]:
+        snapshot = self.snapshot if self._state.is_current(parameters_of(self.optimizer)) else None
         return {
             "format_version": FORMAT_VERSION,
-            "snapshot": self.snapshot and self.snapshot.state_dict(),
+            "snapshot": snapshot and snapshot.state_dict(self._state.parameters, self._state.buffers()),
             **{name: getattr(self, name) for name in _COUNTERS},
         }
 
@@ -252,6 +268,8 @@ class Engine:
         require_format(state, FORMAT_VERSION, "The variance reducer's state")
         self._take_inventory()
         self.snapshot = state["snapshot"] and Snapshot.from_state_dict(state["snapshot"], self._state.parameters)
+        if self.snapshot and len(self.snapshot.buffers) != len(self._state.buffers()):
+            self.snapshot = None
         for name in _COUNTERS:
             setattr(self, name, state[name])
 
@@ -267,3 +285,5 @@ def _require_supported(model: nn.Module) -> None:
     for name, parameter in model.named_parameters():
         if nn.parameter.is_lazy(parameter):
             raise ValueError(f"{name} is lazy and has no value to snapshot yet. Run one batch through the model first.")
+        if parameter.requires_grad and not is_plain(parameter):
+            raise ValueError(f"{name} is sharded or not dense, and a snapshot needs it whole. Use one device or DDP.")

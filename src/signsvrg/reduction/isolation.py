@@ -1,8 +1,7 @@
 """Lends the model to an extra pass, and takes it back as it was."""
 
 import copy
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,17 +9,21 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from signsvrg.kernels.layout import is_plain
 from signsvrg.optim.snapshot import Snapshot
-from signsvrg.reduction.randomness import GENERATOR_TYPES, replayed
+from signsvrg.reduction.attributes import Attributes, Memo, find_holders
+from signsvrg.reduction.copies import can_share, lazy_copy
+from signsvrg.reduction.randomness import find_generators, replayed
 from signsvrg.reduction.signals import deferred_signals
 
 _active = False
+_NOT_SEARCHED = frozenset({*vars(nn.Module()), "_trainer", "_fabric"})
 
 
 def in_extra_pass() -> bool:
     """True while the loss is evaluated at a snapshot, and False in the real training step.
 
-    Buffers, torchmetrics, logs and random generators are taken care of. Use this to skip any other side effect.
+    The model's own state, logs and random generators are taken care of. Use this to skip any other side effect.
     """
     return _active
 
@@ -42,32 +45,61 @@ def copy_batch(batch: Any) -> Any:
 class ModelState:
     """An inventory of what a forward pass can read or change in a model."""
 
-    def __init__(self, model: nn.Module, outside_parameters: Sequence[Tensor]) -> None:
+    def __init__(self, model: nn.Module, optimized: Sequence[Tensor], others: Iterable[Any]) -> None:
         self.modules = list(model.modules())
-        self.parameters = list(dict.fromkeys([*model.parameters(), *outside_parameters]))
+        self.parameters = list(dict.fromkeys([*model.parameters(), *optimized]))
         self.devices = {p.device for p in self.parameters if p.device.type != "cpu"}
-        self.generators = [v for m in self.modules for v in vars(m).values() if isinstance(v, GENERATOR_TYPES)]
-        torchmetrics = sys.modules.get("torchmetrics")
-        metric_types = (torchmetrics.Metric, torchmetrics.MetricCollection) if torchmetrics else ()
-        self._metrics = [module for module in self.modules if isinstance(module, metric_types)]
+        self._holders = find_holders(self.modules)
+        held = [v for holder in self._holders for k, v in vars(holder).items() if k not in _NOT_SEARCHED]
+        self._generators = find_generators([*held, *others])
         # nn.Module's own setter costs more than the copy of a small buffer.
-        self._buffer_slots = [(module._buffers, name) for module in self.modules for name in module._buffers]
+        self._buffer_slots = [(module._buffers, name) for module in self.modules for name, _ in module._buffers.items()]
+        self._structure = self._outline(optimized)
 
-    def copy_buffers(self) -> list[Tensor | None]:
-        buffers = (holder.get(name) for holder, name in self._buffer_slots)
-        return [None if buffer is None else buffer.detach().clone() for buffer in buffers]
+    def _outline(self, optimized: Sequence[Tensor]) -> list[Any]:
+        outline: list[Any] = [(p.shape, p.dtype, p.device) for p in self.parameters]
+        outline += map(id, optimized)
+        for module in self.modules:
+            outline += (type(module), *module._buffers.keys())
+            outline += (id(part) for parts in (module._parameters, module._modules) for _, part in parts.items())
+        return outline
+
+    def is_current(self, optimized: Sequence[Tensor]) -> bool:
+        """False once a module, parameter, buffer or parametrization has come, gone or been replaced."""
+        return self._outline(optimized) == self._structure
+
+    def buffers(self) -> list[Tensor | None]:
+        return [holder[name] for holder, name in self._buffer_slots]
+
+    def fill(self, snapshot: Snapshot, share_frozen: bool) -> None:
+        """Takes from the live model whatever the snapshot does not hold yet."""
+        for parameter in self.parameters:
+            if parameter not in snapshot.weights:
+                shared = share_frozen and not parameter.requires_grad and is_plain(parameter)
+                if shared and not can_share(parameter):  # out of the file that it is mapped from
+                    parameter.data = parameter.data.clone()
+                snapshot.weights[parameter] = lazy_copy(parameter) if shared else parameter.detach().clone()
+        memo: Memo = {id(parameter): parameter for parameter in self.parameters}
+        live = self.buffers()
+        for buffer, stored in zip(live, snapshot.buffers or live, strict=True):
+            if buffer is not None and id(buffer) not in memo:
+                source = stored if stored is not None and stored.shape == buffer.shape else buffer
+                memo[id(buffer)] = source.detach().to(buffer, copy=True)
+        snapshot.buffers = [memo.get(id(buffer)) for buffer in live]
+        snapshot.attributes = Attributes(self._holders, memo)
 
     @contextmanager
     def lent(self, snapshot: Snapshot, gradients: dict[Tensor, Tensor]) -> Iterator[None]:
-        """Inside, the model is the snapshot, and `backward` adds to `gradients`. Random generators run on."""
+        """Inside, the model is a copy of the snapshot, and `backward` adds to `gradients`. Generators run on."""
         global _active
-        with deferred_signals(), self._buffers_from(snapshot.buffers), self._scratch_metrics():
+        memo: Memo = {id(parameter): parameter for parameter in self.parameters}
+        with deferred_signals(), self._buffers_from(snapshot.buffers, memo), snapshot.attributes.lent(memo):
             live = [(parameter, parameter.data, parameter.grad) for parameter in self.parameters]
             try:
                 _active = True
                 torch.clear_autocast_cache()  # it knows a weight by its identity, which stays the same
                 for parameter in self.parameters:
-                    parameter.data = snapshot.weights[parameter]
+                    parameter.data = lazy_copy(snapshot.weights[parameter])  # the step may write to it
                     parameter.grad = gradients.get(parameter)
                 with torch.enable_grad():
                     yield
@@ -79,45 +111,21 @@ class ModelState:
                 _active = False
 
     def replayed(self) -> Any:
-        return replayed(self.devices, self.generators)
+        return replayed(self.devices, self._generators)
 
     @contextmanager
-    def _buffers_from(self, stored: Sequence[Tensor | None]) -> Iterator[None]:
-        live = [holder.get(name) for holder, name in self._buffer_slots]
-        stored = stored if len(stored) == len(live) else live
+    def _buffers_from(self, stored: Sequence[Tensor | None], memo: Memo) -> Iterator[None]:
+        live = [(module._buffers, dict(module._buffers.items())) for module in self.modules]
         try:
-            stand_ins: dict[int, Tensor] = {}  # modules that share a buffer go on sharing it
-            for (holder, name), buffer, value in zip(self._buffer_slots, live, stored, strict=True):
-                if buffer is not None:
-                    source = value if value is not None and value.shape == buffer.shape else buffer
-                    holder[name] = stand_ins.setdefault(id(buffer), source.detach().to(buffer, copy=True))
+            for (holder, name), value in zip(self._buffer_slots, stored, strict=True):
+                if value is not None and id(value) not in memo:  # modules that share a buffer go on sharing it
+                    memo[id(value)] = lazy_copy(value)
+                holder[name] = memo.get(id(value))
             yield
         finally:
-            for (holder, name), buffer in zip(self._buffer_slots, live, strict=True):
-                # A buffer that the pass resized is a cache, and the module may remember its new size.
-                if buffer is not None and getattr(holder.get(name), "shape", buffer.shape) == buffer.shape:
+            for holder, before in live:
+                if len(holder) > len(before):
+                    for name in holder.keys() - before.keys():
+                        del holder[name]
+                for name, buffer in before.items():
                     holder[name] = buffer
-
-    @contextmanager
-    def _scratch_metrics(self) -> Iterator[None]:
-        """A metric keeps its state in plain attributes, which `update` changes in place."""
-        saved = [(vars(metric), dict(vars(metric))) for metric in self._metrics]
-        try:
-            for attributes, before in saved:
-                attributes.update({k: _scratch(v) for k, v in before.items() if k not in _MODULE_ATTRIBUTES})
-            yield
-        finally:
-            for attributes, before in saved:
-                attributes.clear()
-                attributes.update(before)
-
-
-_MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
-
-
-def _scratch(value: Any) -> Any:
-    if isinstance(value, Tensor):
-        return value.detach().clone()
-    if type(value) is dict:
-        return {key: list(item) if isinstance(item, list) else item for key, item in value.items()}
-    return list(value) if type(value) is list else value

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from signsvrg.optim.partner import Partner
+from signsvrg.reduction.agreement import MODES
 from signsvrg.validation import require_count, require_number
 
 Coefficient = float | Callable[[int], float]
@@ -18,8 +19,12 @@ class Options:
     coefficient: Coefficient | None
     reference_batches: ReferenceBatches | None
     count_samples: Callable[[Any], int] | None
+    on_mismatch: str
+    share_frozen: bool
 
     def __post_init__(self) -> None:
+        if self.on_mismatch not in MODES:
+            raise ValueError(f"Unknown on_mismatch {self.on_mismatch!r}. Choose one of: {', '.join(MODES)}.")
         if self.every_n_steps is not None:
             require_count("every_n_steps", self.every_n_steps)
         if self.coefficient is not None and not callable(self.coefficient):

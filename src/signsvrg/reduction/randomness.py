@@ -1,15 +1,53 @@
 """Saves and restores random generators, so that an extra pass can draw numbers without using them up."""
 
+import gc
+import itertools
 import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 
 GENERATOR_TYPES = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
+_LEAVES = frozenset({type(None), bool, int, float, str})
+_DEPTH, _MOST_PARTS = 6, 100
+
+
+def find_generators(roots: Iterable[Any]) -> list[Any]:
+    """Those within a few steps of the roots, through attributes, containers and closures."""
+    level, seen, found = list(roots), {}, []
+    for _ in range(_DEPTH):
+        fresh = {id(value): value for value in level if id(value) not in seen}
+        seen.update(fresh)
+        found += [
+            v for v in fresh.values() if isinstance(v, GENERATOR_TYPES) and not isinstance(v, random.SystemRandom)
+        ]
+        level = [part for value in fresh.values() for part in itertools.islice(_parts(value), _MOST_PARTS)]
+    return found
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    kind = type(value)
+    if kind in _LEAVES or isinstance(value, ModuleType | type | torch.Tensor):
+        return ()
+    if isinstance(value, dict):
+        return dict.values(value)
+    if kind is list or kind is tuple:
+        return value
+    if kind is MethodType:
+        return value.__self__, value.__func__
+    if kind is partial:
+        return value.func, *value.args, *value.keywords.values()
+    if kind is FunctionType:
+        named = (value.__globals__.get(name) for name in value.__code__.co_names)
+        return *(value.__closure__ or ()), *(value.__defaults__ or ()), *named
+    if kind is CellType:
+        return gc.get_referents(value)  # a cell may be empty
+    return attributes.values() if type(attributes := getattr(value, "__dict__", None)) is dict else ()
 
 
 def _saved(generator: Any) -> Callable[[], None]:

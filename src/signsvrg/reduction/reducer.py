@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -12,7 +12,6 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from signsvrg.exchange.link import Link
-from signsvrg.optim.partner import partner
 from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.engine import Engine
 from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
@@ -28,6 +27,15 @@ class _Objective:
 
     def full_pass(self, draw: int, mixes_samples: bool) -> Pass:
         return self.data.open(draw, mixes_samples)
+
+    def deliver(self, batch: Any) -> Any:
+        return batch
+
+    def sizes(self) -> list[int | None]:
+        return [self.data.size()]
+
+    def users_objects(self) -> list[Any]:
+        return [self.loss_fn, *self.data.users_objects()]
 
     def pass_loss(self, batch: Any, index: int) -> Tensor | None:
         return self.loss_fn(batch)
@@ -57,6 +65,8 @@ class VarianceReducer:
         count_samples: gives a batch's weight in μ, where the loader does not tell.
         scaler: the GradScaler of a float16 run. `.grad` is then scaled as after `scaler.scale(loss).backward()`.
         progress_bar: show one during each full pass.
+        on_mismatch: "warn", "error" or "ignore", for when the extra pass and the real one disagree at a snapshot.
+        share_frozen: let the snapshot share the memory of frozen weights, until something writes to them.
     """
 
     def __init__(
@@ -72,21 +82,23 @@ class VarianceReducer:
         count_samples: Callable[[Any], int] | None = None,
         scaler: GradScaler | None = None,
         progress_bar: bool = True,
+        on_mismatch: Literal["warn", "error", "ignore"] = "warn",
+        share_frozen: bool = False,
     ) -> None:
-        options = Options(every_n_steps, coefficient, reference_batches, count_samples)
-        link = self._replica = None
+        options = Options(every_n_steps, coefficient, reference_batches, count_samples, on_mismatch, share_frozen)
+        link = replica = None
         wrapper = next((m for m in model.modules() if isinstance(m, DistributedDataParallel)), None)
         if wrapper is not None:
             link = Link(wrapper.device, wrapper.process_group)
-            self._replica = Replica(wrapper, link)
+            replica = Replica(wrapper, link)
         elif dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             raise ValueError(
                 "In a distributed job, give VarianceReducer the DistributedDataParallel wrapper and not the module "
                 "inside it, or each rank would get a μ of its own. FSDP and DeepSpeed are not supported."
             )
-        options = options.completed_for(partner(optimizer))
-        objective = _Objective(loss_fn, ReferenceData(loader, count_samples), self._replica)
-        self._engine = Engine(model, optimizer, objective, options, link, progress_bar)
+        objective = _Objective(loss_fn, ReferenceData(loader, count_samples), replica)
+        self._engine = Engine(model, objective, options, link, replica, progress_bar)
+        self._engine.serve(optimizer)
         self._optimizer, self._loss_fn, self._scaler = optimizer, loss_fn, scaler
         self._batches = 0
         self._epoch_length = objective.data.epoch_length
@@ -109,18 +121,17 @@ class VarianceReducer:
         """
         engine = self._engine
         loss_scale = self._scaler.get_scale() if self._scaler else 1.0
-        if not accumulate or engine.snapshot is None:
+        if not accumulate or not engine.has_snapshot:
             self._optimizer.zero_grad()
             engine.begin_step(self._batches // max(self._epoch_length, 1), loss_scale)
         self._batches += 1
         engine.snapshot_pass(batch, self._loss_fn, weight * loss_scale)
         loss = self._loss_fn(batch)
         if loss is None:
+            engine.before_step()
             return None
         engine.before_backward()
         (self._scaler.scale(loss * weight) if self._scaler else loss * weight).backward()
-        if self._replica:
-            self._replica.average_unfrozen()
         engine.after_backward()
         if self._scaler is None or not self._scaler.is_enabled():
             engine.require_finite()

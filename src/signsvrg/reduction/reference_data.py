@@ -56,10 +56,21 @@ class ReferenceData:
         self._indexed = isinstance(source, DataLoader) and not isinstance(source.dataset, IterableDataset)
         self.epoch_length = self._limit or length(source) or self._count_batches()
 
+    def size(self) -> int | None:
+        return length(self._source.dataset if isinstance(self._source, DataLoader) else self._source)
+
+    def users_objects(self) -> list[Any]:
+        source = self._source
+        return [source.dataset, source.collate_fn] if isinstance(source, DataLoader) else [source]
+
     def open(self, draw: int, mixes_samples: bool, hurry: bool = False) -> Pass:
         """With `hurry`, the limit holds even where that makes μ a mere estimate."""
         if not self._indexed:
-            return Pass(self._read_stream, self.epoch_length, seeks=isinstance(self._source, Sequence))
+            return Pass(
+                self._read_stream,
+                self._limit or length(self._source) or self.epoch_length,
+                seeks=isinstance(self._source, Sequence),
+            )
         assert isinstance(self._source, DataLoader)
         plan = plan_pass(self._source, draw, self._shard, mixes_samples)
         limit = self._limit
@@ -148,6 +159,7 @@ def _require_repeatable(source: Any) -> None:
 def _private_loader(loader: DataLoader, **changes: Any) -> DataLoader:
     """A copy with its own workers and no generator. DataLoader forbids setting these, but its subclass must be kept."""
     private = copy.copy(loader)
+    private.collate_fn = copy.copy(loader.collate_fn)  # it may count its calls, or make its generator at the first
     vars(private).update(changes, persistent_workers=False, generator=None, in_order=True, _iterator=None)
     return private
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import njit, prange
 
-from signsvrg.kernels.numba_intrinsics import pointer
+from signsvrg.kernels.numba_intrinsics import INTERNAL, pointer
 from signsvrg.kernels.onebit import interface
 from signsvrg.kernels.onebit.interface import FACTOR_BIAS, FACTOR_SHIFT, HEADER, MOST_SIDE
 from signsvrg.kernels.onebit.numba_octets import load, magnitude, negatives, repeat, store, total, with_signs
@@ -15,7 +15,7 @@ Pointer = Any
 ENCODING, DECODING = range(2)
 FLOAT, WORD, BYTE = np.float32(0), np.int32(0), np.uint8(0)
 
-_loop: Callable[..., Any] = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_loop: Callable[..., Any] = njit(**INTERNAL)
 
 
 @_loop
