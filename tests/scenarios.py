@@ -16,6 +16,7 @@ from torch.utils.data import (
     BatchSampler,
     DataLoader,
     IterableDataset,
+    Subset,
     SubsetRandomSampler,
     WeightedRandomSampler,
     default_collate,
@@ -149,7 +150,7 @@ class Stream(IterableDataset):
 
 class Reloading(Regression):
     def train_dataloader(self):
-        return DataLoader(torch.utils.data.Subset(DATA, range(8 * self.current_epoch, 8 * self.current_epoch + 12)), 3)
+        return DataLoader(Subset(DATA, range(8 * self.current_epoch, 8 * self.current_epoch + 12)), 3)
 
 
 class Scheduled(Regression):
@@ -202,9 +203,13 @@ SCENARIOS = {
     "weighted sampler": Scenario(
         data=lambda: loader(sampler=WeightedRandomSampler(CLASS_WEIGHTS, 30)), expect={"weights": CLASS_WEIGHTS}
     ),
-    "batch sampler": Scenario(data=lambda: DataLoader(DATA, batch_sampler=Ragged(range(SAMPLES), 1, False))),
+    # An even number, since training's padding is followed where the sampler is not PyTorch's own.
+    "batch sampler": Scenario(
+        data=lambda: DataLoader(Subset(DATA, range(22)), batch_sampler=Ragged(range(22), 1, False)),
+        expect={"over": INDEX[:22]},
+    ),
     "stream": Scenario(data=lambda: DataLoader(Stream(), 5)),
-    "stream, drop_last": Scenario(data=lambda: DataLoader(Stream(), 5, drop_last=True)),
+    "stream, drop_last": Scenario(data=lambda: DataLoader(Stream(), 5, drop_last=True), expect={"over": INDEX[:20]}),
     "stream, workers": Scenario(data=lambda: DataLoader(Stream(), 4, **FORKED)),
     "ready batches": Scenario(
         data=lambda: DataLoader([(X[i], Y[i], i) for i in INDEX.split(7)], batch_size=None),

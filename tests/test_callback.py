@@ -165,8 +165,9 @@ def batches_of_a_full_pass(data, net):
 
 def test_full_pass_keeps_batches_mixed_and_never_leaves_batchnorm_one_sample():
     batches = batches_of_a_full_pass(loader(batch_size=11, drop_last=True), network(nn.BatchNorm1d(6)))
-    assert list(map(len, batches)) == [11, 12]
-    assert batches[0] + batches[1] != sorted(batches[0] + batches[1]) == INDEX.tolist()
+    assert list(map(len, batches)) == [11, 11]
+    assert batches[0] != sorted(batches[0])
+    assert len({*batches[0], *batches[1]}) == 22
 
 
 def test_weighted_sampler_with_batchnorm_visits_samples_in_proportion():

@@ -72,7 +72,7 @@ def test_ddp_variants():
         assert_v(network(), first[name], second[name])
     assert_unfrozen_v(first["unfrozen"], second["unfrozen"])
     assert all_reduces == len(first["hook"])
-    assert metrics["full_pass_samples"] == SAMPLES * metrics["snapshots"]
+    assert metrics["full_pass_samples"] == (SAMPLES + 5) * metrics["snapshots"]  # the last three, in four pairs
 
 
 def run_with_other_seeds():

@@ -59,7 +59,7 @@ CASES = {
     "batch edited in a hook": (EditsInHook, loader, "on_after_batch_transfer"),
     "sparse embedding": (lambda: Regression(network(nn.Embedding(3, 3, sparse=True))), loader, "sparse=False"),
     "sparse gradient": (FunctionalSparse, loader, "net.0.weight has sparse"),
-    "endless": (Regression, lambda: DataLoader(Endless(), None), "finite sample"),
+    "endless": (Regression, lambda: DataLoader(Endless(), None), "reference_batches=32"),
     "generator": (Regression, lambda: (DATA[i : i + 2] for i in range(9)), "only once"),
     "single-use data set": (Regression, lambda: DataLoader(SingleUse(), 2), "only once"),
     "half weights": (lambda: Regression(network().bfloat16(), lambda p: SignSVRG(p, 0.1)), loader, "bf16-mixed"),

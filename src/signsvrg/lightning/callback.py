@@ -26,7 +26,7 @@ class SVRGCallback(Callback):
     `SignSVRG` asks for snapshots by its radius. `AdaptiveSignSVRG` has defaults of its own for when they are
     taken, their data and α. Any other optimizer gets a full pass each epoch.
 
-    Does not work with manual optimization, several optimizers, sparse gradients, endless data,
+    Does not work with manual optimization, several optimizers, sparse gradients,
     `static_graph`, FSDP or DeepSpeed, and says so before the first step.
 
     Args:

@@ -1,6 +1,6 @@
 """Everything that the plugin needs from Lightning and that no public hook gives.
 
-One more private attribute is read in `reduction.sampling`: the sampler inside a DistributedSamplerWrapper.
+The core, which cannot import this, also knows one private name: the `_sampler` inside a DistributedSamplerWrapper.
 """
 
 from collections.abc import Callable

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -12,9 +13,9 @@ from torch import Tensor
 
 from signsvrg.lightning import internals
 from signsvrg.reduction.ddp import Replica
-from signsvrg.reduction.passes import Pass, Positions, WeightedBatch, at_positions
-from signsvrg.reduction.reference_data import ReferenceData
-from signsvrg.reduction.sampling import Shard
+from signsvrg.reduction.passes import Draws, Pass, Positions, WeightedBatch, at_positions
+from signsvrg.reduction.plans import Shard
+from signsvrg.reduction.reference_data import reference_data
 
 Data = Iterable | Callable[[], Iterable]
 
@@ -51,28 +52,34 @@ class TrainerObjective:
         # A sample count is for a whole batch, so it is applied once the loaders' batches are joined.
         count_samples = (lambda _: 1) if self._count_samples else None
         self._sources = [
-            ReferenceData(source, count_samples, limit, shard) for source, limit in zip(sources, limits, strict=True)
+            reference_data(source, count_samples, limit, shard) for source, limit in zip(sources, limits, strict=True)
         ]
 
-    def full_pass(self, draw: int, mixes_samples: bool) -> Pass:
-        hurry = self._dev_run_batches > 0
+    def full_pass(self, draw: int, mixes_samples: bool, draws: Draws) -> Pass:
         if len(self._sources) == 1:
-            only = self._sources[0].open(draw, mixes_samples, hurry)
-            return Pass(
-                lambda positions: (self._join([item]) for item in only.read(positions)), only.batches, only.seeks
-            )
+            only = self._sources[0].open(draw, mixes_samples, draws, hurry=self._dev_run_batches > 0)
+            return replace(only, read=lambda positions: (self._join([item]) for item in only.read(positions)))
         # The loaders' batches are paired as in an epoch of training, so each is read as training reads it.
-        passes = [source.open(draw * len(self._sources) + i, True, True) for i, source in enumerate(self._sources)]
-        lengths = [each.batches for each in passes]
+        passes = [
+            source.open(draw * len(self._sources) + i, True, draws, True) for i, source in enumerate(self._sources)
+        ]
         assert self._combined is not None
-        mode = internals.combination_mode(self._combined)
-        count = min(lengths) if mode == "min_size" else max(lengths)
+        mode, lengths = internals.combination_mode(self._combined), [each.batches for each in passes]
+        ends = [batches for batches in lengths if batches is not None]
+        count = min(ends, default=None) if mode == "min_size" else None if None in lengths else max(ends)
+        seeks = mode != "max_size" and all(each.seeks and each.batches for each in passes)
 
         def read(positions: Positions) -> Iterator[WeightedBatch]:
+            if seeks and positions is not None:
+                drawn = [
+                    each.read([position % batches for position in positions])
+                    for each, batches in zip(passes, ends, strict=True)
+                ]
+                return map(self._join, zip(*drawn, strict=True))
             streams = [_cycle(each) if mode == "max_size_cycle" else each for each in passes]
             return map(self._join, at_positions(itertools.islice(itertools.zip_longest(*streams), count), positions))
 
-        return Pass(read, count)
+        return Pass(read, count, self._sources, seeks)
 
     def _join(self, items: Iterable[WeightedBatch | None]) -> WeightedBatch:
         parts = [item or WeightedBatch(None, 0, 0.0) for item in items]
@@ -114,4 +121,4 @@ class TrainerObjective:
 
 
 def _cycle(batches: Pass) -> Iterator[WeightedBatch]:
-    return itertools.chain.from_iterable(itertools.repeat(batches) if batches.batches else ())
+    return itertools.chain.from_iterable(itertools.repeat(batches) if batches.batches != 0 else ())

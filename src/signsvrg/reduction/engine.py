@@ -19,6 +19,7 @@ from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.full_gradient import Objective, full_gradient
 from signsvrg.reduction.isolation import ModelState, copy_batch
 from signsvrg.reduction.options import Options
+from signsvrg.reduction.passes import Draws
 from signsvrg.reduction.samples import likely_samples
 from signsvrg.validation import require_format, require_number
 
@@ -61,8 +62,17 @@ class Engine:
         require_whole(optimizer)
         self.optimizer, self._partner, self.snapshot = optimizer, partner(optimizer), None
         self._options = self._asked.completed_for(self._partner, batches_a_step)
+        self._draws = Draws(size if isinstance(size := self._options.reference_batches, int) else None)
+        self._draws.require_end(whole := self._objective.full_pass(0, False, self._draws))
+        self._set_epoch_length(whole.epoch or whole.batches)
         self._take_inventory()
         self._partner.join(self._names, self._link)
+
+    def _set_epoch_length(self, batches: int | None) -> None:
+        """Ranks must turn the epoch together, even if their shards differ. None: the data has no epochs."""
+        counts = [batches or 0, batches is None]
+        total, endless = self._link.uncounted().sum_numbers(counts) if self._link else counts
+        self.epoch_length = None if endless else max(round(total / (self._link.size if self._link else 1)), 1)
 
     @property
     def has_snapshot(self) -> bool:
@@ -188,7 +198,11 @@ class Engine:
         if every is not None and self.steps - snapshot.step >= every:
             return True
         wanted = self._partner.wants_snapshot(snapshot)
-        return every is None and epoch != snapshot.epoch if wanted is None else wanted
+        if wanted is not None or every is not None:
+            return bool(wanted)
+        # Endless data has no epochs, and a sampled μ that stayed for ever would pull towards its own minimum.
+        stale = self.epoch_length is None and self.steps - snapshot.step >= (self._draws.count or 0)
+        return stale or epoch != snapshot.epoch
 
     def _data_resized(self, epoch: int) -> bool:
         """Ranks ask each other only when an epoch begins, in a few bytes that are not counted."""
@@ -231,14 +245,13 @@ class Engine:
         self, snapshot: Snapshot, loss_scale: float, link: Link | None
     ) -> tuple[dict[Tensor, Tensor], int]:
         """μ, and the samples that it took, those of passes that overflowed included."""
-        size = self._options.reference_batches if isinstance(self._options.reference_batches, int) else None
         spent = 0
         while True:
             gradient, samples = full_gradient(
                 self._state,
                 self._objective,
                 snapshot,
-                sample_size=size,
+                draws=self._draws,
                 loss_scale=loss_scale,
                 select=self._own,
                 link=link,
@@ -247,7 +260,7 @@ class Engine:
             spent += samples
             if link is not None:
                 # An estimate need not travel in full precision, where it would outweigh the signs.
-                rounded = self._partner.stepper.sends_signs and size is not None
+                rounded = self._partner.stepper.sends_signs and self._draws.count is not None
                 trainable = [parameter for parameter in parameters_of(self.optimizer) if parameter.requires_grad]
                 gradient = link.sum_gradients(trainable, gradient, rounded)
             if (culprit := first_non_finite(gradient)) is None:

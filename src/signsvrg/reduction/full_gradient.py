@@ -12,14 +12,14 @@ from tqdm.auto import tqdm
 from signsvrg.exchange.link import Link
 from signsvrg.optim.snapshot import Snapshot
 from signsvrg.reduction.isolation import ModelState
-from signsvrg.reduction.passes import Pass
+from signsvrg.reduction.passes import Draws, Pass
 from signsvrg.reduction.randomness import reseed
 
 
 class Objective(Protocol):
     """The training loop's side of an extra pass."""
 
-    def full_pass(self, draw: int, mixes_samples: bool) -> Pass: ...
+    def full_pass(self, draw: int, mixes_samples: bool, draws: Draws) -> Pass: ...
 
     def deliver(self, batch: Any) -> Any:
         """Does to a batch from `full_pass` what the loop does before a step."""
@@ -41,7 +41,7 @@ def full_gradient(
     objective: Objective,
     snapshot: Snapshot,
     *,
-    sample_size: int | None,
+    draws: Draws,
     loss_scale: float,
     select: Callable[[dict[Tensor, Tensor]], dict[Tensor, Tensor]],
     link: Link | None,
@@ -54,12 +54,9 @@ def full_gradient(
     with state.replayed():
         # The pass gets numbers of its own, and not those that the next steps are about to draw.
         reseed(snapshot.seed + (link.rank << 24 if link else 0), state.devices)
-        if sample_size:  # batches that are like training's own make the best sample
-            batches = objective.full_pass(snapshot.number, True).sample(sample_size, snapshot.number)
-        else:
-            mixes_samples = any(isinstance(m, _BatchNorm) and m.training for m in state.modules)
-            batches = objective.full_pass(snapshot.number, mixes_samples)
-        shown = progress and not sample_size and (link is None or link.rank == 0)
+        mixes_samples = any(isinstance(module, _BatchNorm) and module.training for module in state.modules)
+        batches = draws.of(objective.full_pass(snapshot.number, mixes_samples, draws), snapshot.number)
+        shown = progress and draws.count is None and (link is None or link.rank == 0)
         title = f"Snapshot {snapshot.number}"
         with tqdm(iter(batches), title, batches.batches, leave=False, file=sys.stdout, disable=not shown) as bar:
             for index, item in enumerate(bar):

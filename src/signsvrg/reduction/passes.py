@@ -1,4 +1,4 @@
-"""The weighted batches that μ is the mean over, and a random sample of them."""
+"""The weighted batches that μ is the mean over, and a fresh sample of them for each snapshot."""
 
 import itertools
 import random
@@ -10,6 +10,9 @@ from typing import Any, TypeVar
 Positions = list[int] | None  # rising; None stands for all
 Item = TypeVar("Item")
 
+MOST_UNSIZED_BATCHES = 10_000
+_MOST_READ_FOR_ONE = 10  # batches that are loaded for each that is drawn
+
 
 @dataclass
 class WeightedBatch:
@@ -20,29 +23,69 @@ class WeightedBatch:
 
 @dataclass
 class Pass:
-    """Can be iterated more than once, and gives the same indices each time."""
+    """Costs nothing until it is read."""
 
     read: Callable[[Positions], Iterator[WeightedBatch]]
-    batches: int
+    batches: int | None  # in an epoch of training; None if no end was found
+    origin: object  # the same for all passes over the same data
     seeks: bool = False  # reaches a position without loading the batches before it
+    epoch: int | None = None  # the batches of training's epoch, where that covers more or less than the data once
 
     def __iter__(self) -> Iterator[WeightedBatch]:
         return self.read(None)
 
-    def sample(self, count: int, seed: int) -> "Pass":
-        """Draws from the whole pass, since its first batches may be the same each time, or all of one class."""
-        if count >= self.batches:
-            return self
-        if not self.seeks and self.batches > 10 * count:
-            warnings.warn(
-                f"To draw {count} batches at random, each snapshot loads up to all {self.batches}. It is faster "
-                "with one DataLoader over an indexed data set, which can be passed as SVRGCallback(dataloader=...) "
-                "or as VarianceReducer's loader. Or raise every_n_steps.",
-                stacklevel=2,
+
+class Draws:
+    """Chooses the batches of each snapshot: `count` of them, or with None all."""
+
+    def __init__(self, count: int | None) -> None:
+        self.count = count
+        self.patience = MOST_UNSIZED_BATCHES if count is None else _MOST_READ_FOR_ONE * count
+        self._origin: object = None
+        self._rest: Iterator[WeightedBatch] = iter(())
+
+    def goes_on(self, batches: int | None) -> bool:
+        """Whether data that cannot seek is too long to be read from its start for each snapshot."""
+        return self.count is not None and (batches is None or batches > self.patience)
+
+    def require_end(self, whole: Pass) -> None:
+        if self.count is None and whole.batches is None:
+            raise ValueError(
+                f"The training data has no length and goes on past {self.patience:,} batches, so it may be endless, "
+                "and then it has no full gradient. Pass reference_batches=32 to estimate μ from fresh batches for "
+                "each snapshot. Or, if the data does end, give it a __len__."
             )
-        drawn = sorted(random.Random(seed).sample(range(self.batches), count))
-        stands_for = self.batches / count  # so that a rank with more data weighs more
-        return Pass(lambda _: (replace(item, weight=item.weight * stands_for) for item in self.read(drawn)), count)
+
+    def of(self, whole: Pass, draw: int) -> Pass:
+        self.require_end(whole)
+        count, batches = self.count, whole.batches
+        if count is None or (batches is not None and batches <= count):
+            return whole
+        if batches is not None and (whole.seeks or not self.goes_on(batches)):
+            # From the whole pass, since its first batches may be the same each time, or all of one class.
+            items = whole.read(sorted(random.Random(draw).sample(range(batches), count)))
+        else:
+            items = self._next(whole, count)
+        stands_for = (batches or count) / count  # so that a rank with more data weighs more
+        return Pass(lambda _: (replace(item, weight=item.weight * stands_for) for item in items), count, whole.origin)
+
+    def _next(self, whole: Pass, count: int) -> Iterator[WeightedBatch]:
+        """Goes on where the last snapshot stopped."""
+        if self._origin is not whole.origin:
+            self._origin, self._rest = whole.origin, iter(())
+            if whole.batches is not None:
+                warnings.warn(
+                    f"The data has {whole.batches:,} batches and can only be read in order, so each μ comes from the "
+                    f"next {count} of them. That is a fair sample if they are shuffled. If they are sorted, give "
+                    "SVRGCallback(dataloader=...) or VarianceReducer a shuffled loader over the same data.",
+                    stacklevel=2,
+                )
+        for _ in range(count):
+            if (item := next(self._rest, None)) is None:
+                self._rest = iter(whole)
+                if (item := next(self._rest, None)) is None:
+                    return
+            yield item
 
 
 def at_positions(items: Iterable[Item], positions: Positions) -> Iterator[Item]:

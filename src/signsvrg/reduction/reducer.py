@@ -15,8 +15,8 @@ from signsvrg.exchange.link import Link
 from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.engine import Engine
 from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
-from signsvrg.reduction.passes import Pass
-from signsvrg.reduction.reference_data import ReferenceData
+from signsvrg.reduction.passes import Draws, Pass
+from signsvrg.reduction.reference_data import ReferenceData, reference_data
 
 
 @dataclass
@@ -25,8 +25,8 @@ class _Objective:
     data: ReferenceData
     replica: Replica | None
 
-    def full_pass(self, draw: int, mixes_samples: bool) -> Pass:
-        return self.data.open(draw, mixes_samples)
+    def full_pass(self, draw: int, mixes_samples: bool, draws: Draws) -> Pass:
+        return self.data.open(draw, mixes_samples, draws)
 
     def deliver(self, batch: Any) -> Any:
         return batch
@@ -96,14 +96,11 @@ class VarianceReducer:
                 "In a distributed job, give VarianceReducer the DistributedDataParallel wrapper and not the module "
                 "inside it, or each rank would get a μ of its own. FSDP and DeepSpeed are not supported."
             )
-        objective = _Objective(loss_fn, ReferenceData(loader, count_samples), replica)
+        objective = _Objective(loss_fn, reference_data(loader, count_samples), replica)
         self._engine = Engine(model, objective, options, link, replica, progress_bar)
         self._engine.serve(optimizer)
         self._optimizer, self._loss_fn, self._scaler = optimizer, loss_fn, scaler
         self._batches = 0
-        self._epoch_length = objective.data.epoch_length
-        if link is not None:  # ranks must turn the epoch together, even if their shards differ
-            self._epoch_length = round(link.sum_numbers([self._epoch_length])[0] / link.size)
 
     @property
     def snapshots(self) -> int:
@@ -123,7 +120,7 @@ class VarianceReducer:
         loss_scale = self._scaler.get_scale() if self._scaler else 1.0
         if not accumulate or not engine.has_snapshot:
             self._optimizer.zero_grad()
-            engine.begin_step(self._batches // max(self._epoch_length, 1), loss_scale)
+            engine.begin_step(self._batches // engine.epoch_length if engine.epoch_length else 0, loss_scale)
         self._batches += 1
         engine.snapshot_pass(batch, self._loss_fn, weight * loss_scale)
         loss = self._loss_fn(batch)

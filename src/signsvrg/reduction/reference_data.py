@@ -1,22 +1,124 @@
-"""The batches of a full pass, read without disturbing the loader that training is in the middle of."""
+"""The batches of a full pass, read without disturbing the loader that training is in the middle of.
+
+Any loader can be copied and read as training reads it. Only a stock DataLoader over an indexed data set takes a
+shortcut: its batches are planned, so that μ can be exact, and a sample loads nothing else.
+"""
 
 import copy
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
+from signsvrg.reduction.covering import Planned
 from signsvrg.reduction.isolation import copy_batch
-from signsvrg.reduction.passes import Pass, Positions, WeightedBatch, at_positions
-from signsvrg.reduction.randomness import GENERATOR_TYPES, replayed
+from signsvrg.reduction.passes import Draws, Pass, Positions, WeightedBatch, at_positions
+from signsvrg.reduction.plans import Plans, Shard, listed_plans, population_of
+from signsvrg.reduction.private_copy import PrivateCopy
+from signsvrg.reduction.randomness import replayed
 from signsvrg.reduction.samples import certain_samples
-from signsvrg.reduction.sampling import Plan, Shard, plan_pass
 
-MOST_UNSIZED_BATCHES = 10_000
+CountSamples = Callable[[Any], int] | None
+_LOADER_SETTINGS = (
+    *("num_workers", "pin_memory", "timeout", "worker_init_fn"),
+    *("multiprocessing_context", "prefetch_factor", "persistent_workers"),
+)
+
+
+def reference_data(
+    source: Any, count_samples: CountSamples = None, limit: float = math.inf, shard: Shard | None = None
+) -> "ReferenceData":
+    """Training sees `limit` batches an epoch. `shard` is this rank's share, where all ranks have the same data."""
+    if not hasattr(source, "__iter__"):
+        raise ValueError(
+            f"The data for the full pass must be a DataLoader or another iterable, not {type(source).__name__}."
+        )
+    most = None if limit == math.inf else int(limit)
+    if _is_stock(source) and not isinstance(source.dataset, IterableDataset) and length(source) is not None:
+        return _Indexed(source, count_samples, most, shard or Shard())
+    return _ReadThrough(source, count_samples, most)
+
+
+def length(source: Any) -> int | None:
+    try:
+        return len(source) if isinstance(source, Sized) else None
+    except (TypeError, NotImplementedError):  # a DataLoader over a stream
+        return None
+
+
+def _is_stock(source: Any) -> bool:
+    methods = ("__iter__", "__len__", "_get_iterator")
+    return all(getattr(type(source), name, None) is getattr(DataLoader, name) for name in methods)
+
+
+def _settings(loader: DataLoader) -> dict[str, Any]:
+    return {name: getattr(loader, name) for name in _LOADER_SETTINGS}
+
+
+class ReferenceData:
+    """The data that μ is the mean over."""
+
+    def __init__(self, source: Any, count_samples: CountSamples, limit: int | None) -> None:
+        self._source, self._count_samples, self._limit = source, count_samples, limit
+
+    def open(self, draw: int, mixes_samples: bool, draws: Draws, hurry: bool = False) -> Pass:
+        """With `hurry` the pass is one epoch, and no more exact."""
+        raise NotImplementedError
+
+    def size(self) -> int | None:
+        return length(self._source.dataset if isinstance(self._source, DataLoader) else self._source)
+
+    def users_objects(self) -> list[Any]:
+        source = self._source
+        return [source.dataset, source.collate_fn] if isinstance(source, DataLoader) else [source]
+
+    def _weighted(self, batch: Any, collated: int | None, share: float = 1.0) -> WeightedBatch:
+        if batch is None:  # a collate_fn's way to skip a batch
+            return WeightedBatch(None, 0, 0.0)
+        if self._count_samples:
+            samples = self._count_samples(batch)
+        else:
+            samples = collated or certain_samples(batch, getattr(self._source, "batch_size", None))
+        # Even a collated batch may be a view of the data set, and the loss function may write to it.
+        return WeightedBatch(copy_batch(batch), samples, samples * share)
+
+
+class _Indexed(ReferenceData):
+    def __init__(self, source: Any, count_samples: CountSamples, limit: int | None, shard: Shard) -> None:
+        super().__init__(source, count_samples, limit)
+        self._shard, self._collated = shard, source.batch_sampler is not None
+        self._indices: list[Any] = []  # the loader below reads this list, so its workers can stay
+        order: dict[str, Any] = {"batch_sampler": self._indices}
+        order = order if self._collated else {"sampler": self._indices, "batch_size": None}
+        self._loader = DataLoader(source.dataset, **order, **_settings(source))
+
+    @cached_property
+    def _listed(self) -> Plans:
+        return listed_plans(self._source, self._shard)
+
+    def open(self, draw: int, mixes_samples: bool, draws: Draws, hurry: bool = False) -> Pass:
+        plans: Plans = population_of(self._source, self._shard) or self._listed  # anew, as a sampler may be edited
+        # Where each epoch shuffles other samples within the limit, the training set is still all of them.
+        limited = self._limit is not None and self._limit < plans.batches and (hurry or plans.fixed)
+        batches = self._limit if limited and self._limit is not None else plans.batches
+
+        def read(positions: Positions) -> Iterator[WeightedBatch]:
+            if positions is None and not (limited or hurry):
+                return self._read(plans.whole(draw, mixes_samples))
+            return self._read(plans.at(draw, range(batches) if positions is None else positions))
+
+        return Pass(read, batches, self, seeks=True, epoch=length(self._source))
+
+    def _read(self, plan: list[Planned]) -> Iterator[WeightedBatch]:
+        self._indices[:] = (indices if self._collated else indices[0] for indices, _ in plan)
+        self._loader.collate_fn = copy.copy(self._source.collate_fn)  # it may make its generator at the first call
+        for batch, (indices, share) in zip(self._loader, plan, strict=True):
+            yield self._weighted(batch, len(indices) if self._collated else None, share)
 
 
 @dataclass
@@ -33,154 +135,100 @@ class _CountingCollate:
         return _Counted(self.collate(samples), len(samples))
 
 
-class ReferenceData:
-    """The data that μ is the mean over.
+class _ReadThrough(ReferenceData):
+    """Not sharded here: ranks cannot know whether they were given the same data."""
 
-    Args:
-        limit: training sees only this many batches an epoch.
-        shard: this rank's share, where all ranks were given the same data.
-    """
-
-    def __init__(
-        self,
-        source: Iterable,
-        count_samples: Callable[[Any], int] | None = None,
-        limit: float = math.inf,
-        shard: Shard | None = None,
-    ) -> None:
-        _require_repeatable(source)
-        self._source = source
-        self._count_samples = count_samples
-        self._limit = None if limit == math.inf else int(limit)
-        self._shard = shard or Shard()
-        self._indexed = isinstance(source, DataLoader) and not isinstance(source.dataset, IterableDataset)
-        self.epoch_length = self._limit or length(source) or self._count_batches()
-
-    def size(self) -> int | None:
-        return length(self._source.dataset if isinstance(self._source, DataLoader) else self._source)
-
-    def users_objects(self) -> list[Any]:
-        source = self._source
-        return [source.dataset, source.collate_fn] if isinstance(source, DataLoader) else [source]
-
-    def open(self, draw: int, mixes_samples: bool, hurry: bool = False) -> Pass:
-        """With `hurry`, the limit holds even where that makes μ a mere estimate."""
-        if not self._indexed:
-            return Pass(
-                self._read_stream,
-                self._limit or length(self._source) or self.epoch_length,
-                seeks=isinstance(self._source, Sequence),
-            )
-        assert isinstance(self._source, DataLoader)
-        plan = plan_pass(self._source, draw, self._shard, mixes_samples)
-        limit = self._limit
-        if limit is not None and limit < (length(self._source) or math.inf):
-            # Where each epoch shuffles other samples within the limit, the training set is still all of them.
-            other = plan_pass(self._source, draw + 1, self._shard, mixes_samples)
-            fixed = plan.sample_weights is None and _same_indices(plan.batches, other.batches)
-            if fixed or hurry:
-                plan = Plan(plan.batches[:limit], plan.sample_weights)
-        return Pass(lambda positions: self._read_plan(plan.at(positions)), len(plan.batches), seeks=True)
-
-    def _read_plan(self, plan: Plan) -> Iterator[WeightedBatch]:
-        assert isinstance(self._source, DataLoader)
-        collated = self._source.batch_sampler is not None
-        loader = _private_loader(self._source, **{"batch_sampler" if collated else "sampler": plan.batches})
-        weights = plan.sample_weights or itertools.repeat(1.0)
-        for batch, indices, weight in zip(loader, plan.batches, weights, strict=False):
-            yield self._weighted(batch, len(indices) if collated else None, weight)
-
-    def _read_stream(self, positions: Positions) -> Iterator[WeightedBatch]:
-        source, limit = _private_stream(self._source), self._limit
-        if isinstance(source, DataLoader) and source.batch_sampler is not None:
-            if source.drop_last and limit is not None and limit == length(source):
-                limit += 1
-            source.collate_fn = _CountingCollate(source.collate_fn)
-            batch_sampler = copy.copy(source.batch_sampler)
-            vars(batch_sampler)["drop_last"] = False
-            vars(source).update(drop_last=False, batch_sampler=batch_sampler)
-        # A stream is not sharded here: ranks cannot know whether they were given the same one.
-        for batch in at_positions(itertools.islice(source, limit), positions):
-            if isinstance(batch, _Counted):
-                yield self._weighted(batch.batch, batch.samples)
-            else:
-                yield self._weighted(batch, None)
-
-    def _weighted(self, batch: Any, collated_samples: int | None, weight: float = 1.0) -> WeightedBatch:
-        if batch is None:  # a collate_fn's way to skip a batch
-            return WeightedBatch(None, 0, 0.0)
-        samples = self._count_samples(batch) if self._count_samples else collated_samples or certain_samples(batch)
-        # Even a collated batch may be a view of the data set, and the loss function may write to it.
-        return WeightedBatch(copy_batch(batch), samples, samples * weight)
-
-    def _count_batches(self) -> int:
-        source: Iterable = _private_stream(self._source)
-        if self._indexed:
-            assert isinstance(source, DataLoader)
-            source = source.sampler if source.batch_sampler is None else source.batch_sampler
+    def __init__(self, source: Any, count_samples: CountSamples, limit: int | None) -> None:
+        super().__init__(source, count_samples, limit)
+        self._kept: Iterable | None = None
+        self._at_start = False
+        self._counted: dict[int, int | None] = {}
         with replayed():
-            batches = sum(1 for _ in itertools.islice(source, MOST_UNSIZED_BATCHES + 1))
-        if batches > MOST_UNSIZED_BATCHES:
-            raise ValueError(
-                f"The training data has no length and goes on past {MOST_UNSIZED_BATCHES:,} batches, so it may be "
-                "endless, and then it has no full gradient. If it does end, give it a __len__. Otherwise pass a "
-                "finite sample of it: SVRGCallback(dataloader=...), or as VarianceReducer's loader."
+            self._has_cursor = self._probe_for_cursor()
+
+    def open(self, draw: int, mixes_samples: bool, draws: Draws, hurry: bool = False) -> Pass:
+        if (batches := length(self._source)) is None and self._limit is None:
+            if (patience := draws.patience) not in self._counted:
+                with replayed():
+                    self._counted[patience] = self._count(patience)
+            batches = self._counted[patience]
+        batches = min((count for count in (batches, self._limit) if count is not None), default=None)
+        from_start = batches is not None and not draws.goes_on(batches)
+        return Pass(
+            lambda positions: self._read(positions, batches, from_start),
+            batches,
+            self,
+            isinstance(self._source, Sequence),
+        )
+
+    def _probe_for_cursor(self) -> bool:
+        """Whether reading moves something in the source, so that a copy made in mid-epoch would start there."""
+        source = self._source
+        if isinstance(source, Sequence):
+            return False
+        if isinstance(source, Iterator):
+            raise _single_use()
+        if isinstance(source, DataLoader):
+            if source.num_workers or not isinstance(source.dataset, IterableDataset):
+                return False  # workers move their own copies, and an indexed data set has no position
+            source = source.dataset
+        private = PrivateCopy(source)
+        if iter(private.source) is iter(private.source) is not private.source:
+            raise _single_use()
+        before, reading = private.positions(), iter(private.source)
+        deque(itertools.islice(reading, 2), maxlen=0)
+        return private.positions() != before
+
+    def _private(self) -> Iterable:
+        """A fresh copy follows changes to the data. One with a position or with workers has to last."""
+        if self._kept is not None or isinstance(self._source, Sequence):
+            return self._source if self._kept is None else self._kept
+        private = PrivateCopy(self._source)
+        source = private.source
+        if _is_stock(source) and isinstance(source.dataset, IterableDataset) and source.batch_size is not None:
+            batching = {"batch_size": source.batch_size, "drop_last": source.drop_last}
+            source = DataLoader(
+                source.dataset, **batching, collate_fn=_CountingCollate(source.collate_fn), **_settings(source)
             )
-        return batches
-
-
-def length(source: Any) -> int | None:
-    try:
-        return len(source) if isinstance(source, Sized) else None
-    except (TypeError, NotImplementedError):  # a DataLoader over a stream
-        return None
-
-
-def _same_indices(first: list, second: list) -> bool:
-    return len(first) == len(second) and all(map(np.array_equal, first, second))
-
-
-def _require_repeatable(source: Any) -> None:
-    data = source.dataset if isinstance(source, DataLoader) else source
-    if not isinstance(source, Iterable):
-        raise ValueError(
-            f"The data for the full pass must be a DataLoader or another iterable, not {type(source).__name__}."
-        )
-    streams = data is source or isinstance(data, IterableDataset)
-    with replayed():
-        single_use = streams and iter(_private_stream(data)) is iter(_private_stream(data))
-    if single_use:
-        raise ValueError(
-            "The training data is an iterator that can be read only once, and a full pass would use it up. "
-            "Pass a DataLoader, a list, or an iterable whose __iter__ starts anew each time."
-        )
-
-
-def _private_loader(loader: DataLoader, **changes: Any) -> DataLoader:
-    """A copy with its own workers and no generator. DataLoader forbids setting these, but its subclass must be kept."""
-    private = copy.copy(loader)
-    private.collate_fn = copy.copy(loader.collate_fn)  # it may count its calls, or make its generator at the first
-    vars(private).update(changes, persistent_workers=False, generator=None, in_order=True, _iterator=None)
-    return private
-
-
-def _private_stream(source: Any) -> Any:
-    """A copy that shares the samples, but not the generators and orderings that reading them changes."""
-    if isinstance(source, DataLoader):
-        if isinstance(source.dataset, IterableDataset):
-            return _private_loader(source, dataset=_private_stream(source.dataset))
-        sampler, batch_sampler = copy.deepcopy(
-            (source.sampler, source.batch_sampler), {id(source.dataset): source.dataset}
-        )
-        return _private_loader(source, sampler=sampler, batch_sampler=batch_sampler)
-    if not hasattr(source, "__dict__"):
+        if self._has_cursor or private.holds_iterator or any(vars(p).get("persistent_workers") for p in private.parts):
+            self._kept = source
         return source
-    private = copy.copy(source)
-    for name, value in vars(source).items():
-        if isinstance(value, GENERATOR_TYPES):
-            vars(private)[name] = copy.deepcopy(value)
-        elif isinstance(value, DataLoader | IterableDataset):
-            vars(private)[name] = _private_stream(value)
-        elif isinstance(value, list):
-            vars(private)[name] = [_private_stream(v) if isinstance(v, IterableDataset) else v for v in value]
-    return private
+
+    def _count(self, patience: int) -> int | None:
+        source = self._private()
+        for _ in range(1 + self._has_cursor):  # the first round may have begun in mid-epoch
+            count = sum(1 for _ in itertools.islice(source, patience + 1))
+            if count > patience:
+                return None
+        if self._has_cursor and not count:
+            raise _single_use()
+        self._at_start = True
+        return count
+
+    def _read(self, positions: Positions, batches: int | None, from_start: bool) -> Iterator[WeightedBatch]:
+        source, sized = self._private(), length(self._source)
+        if isinstance(source, Sequence):
+            items: Iterable = (source[i] for i in (range(batches or 0) if positions is None else positions))
+        else:
+            # A stream's length leaves out each worker's short batch, and one that was counted may vary.
+            most = self._limit if self._limit or sized is None else sized + getattr(source, "num_workers", 0)
+            whole_epoch = from_start and (self._limit is None or self._limit == sized)
+            if self._has_cursor and whole_epoch and not self._at_start:
+                deque(self._epoch(source, most, whole_epoch), maxlen=0)
+            self._at_start = False
+            items = at_positions(self._epoch(source, most, whole_epoch), positions)
+        for item in items:
+            yield self._weighted(item.batch, item.samples) if isinstance(item, _Counted) else self._weighted(item, None)
+
+    def _epoch(self, source: Iterable, most: int | None, whole: bool) -> Iterator[Any]:
+        reading = iter(source)
+        yield from itertools.islice(reading, most)
+        if self._has_cursor and whole:
+            self._at_start = next(reading, reading) is reading  # a stream rewinds only when it is read past its end
+
+
+def _single_use() -> ValueError:
+    return ValueError(
+        "The training data can be read only once, and a full pass would use it up. "
+        "Pass a DataLoader, a list, or an iterable whose __iter__ starts anew each time."
+    )

@@ -34,9 +34,11 @@ def likely_samples(batch: Any) -> int:
     return next((length for length, _ in Counter(map(len, columns(batch))).most_common(1)), 1)
 
 
-def certain_samples(batch: Any) -> int:
+def certain_samples(batch: Any, batch_size: int | None = None) -> int:
     """Good enough to weight a gradient by."""
     lengths = set(map(len, columns(batch)))
+    if len(lengths) > 1 and isinstance(batch_size, int):
+        lengths = lengths & {batch_size} or {length for length in lengths if length < batch_size} or lengths
     if len(lengths) != 1:
         raise ValueError(
             f"Cannot tell how many samples a batch holds: its tensors have lengths {sorted(lengths)}. "

@@ -34,3 +34,19 @@ class EpochBatches:
     def seed_of_next_batch(self) -> int:
         position = repr((*self._stream, self.epoch, self.done)).encode()
         return int.from_bytes(hashlib.blake2b(position, digest_size=7).digest())
+
+
+class FullPassBatches:
+    """Every sample once, in an order from the global generator. BatchNorm needs a lone last one to join the others."""
+
+    def __init__(self, samples: int, batch_size: int) -> None:
+        self._edges = [*range(0, samples, batch_size), samples]
+        if batch_size > 1 and len(self._edges) > 2 and samples % batch_size == 1:
+            del self._edges[-2]
+
+    def __len__(self) -> int:
+        return len(self._edges) - 1
+
+    def __iter__(self) -> Iterator[Any]:
+        order = torch.randperm(self._edges[-1])
+        return (order[start:stop] for start, stop in pairwise(self._edges))

@@ -5,13 +5,13 @@ from typing import Any, cast
 import torch
 from lightning.pytorch import LightningDataModule
 from omegaconf import DictConfig
-from torch.utils.data import DataLoader, SubsetRandomSampler
+from torch.utils.data import DataLoader
 from typing_extensions import override
 
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.tasks.samples import Batch, Samples
 from signsvrg.bench.tasks.task import Task
-from signsvrg.bench.training.batches import EpochBatches
+from signsvrg.bench.training.batches import EpochBatches, FullPassBatches
 from signsvrg.bench.training.partition import partition
 from signsvrg.reduction.isolation import in_extra_pass
 from signsvrg.reduction.randomness import reseed_torch
@@ -37,10 +37,8 @@ class Feed(LightningDataModule):
         return DataLoader(self._shard, batch_sampler=self.batches, **self._options(self._shard))
 
     def full_pass_dataloader(self) -> DataLoader:
-        # A full pass drops nothing. With drop_last, it joins a lone last sample to the batch before.
-        sampler = SubsetRandomSampler(range(len(self._shard)))
-        size = min(self._rank_batch_size, len(self._shard))
-        return DataLoader(self._shard, size, sampler=sampler, drop_last=True, **self._options(self._shard))
+        batches = FullPassBatches(len(self._shard), self._rank_batch_size)
+        return DataLoader(self._shard, batch_sampler=batches, **self._options(self._shard))
 
     @override
     def val_dataloader(self) -> DataLoader:
