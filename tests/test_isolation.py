@@ -134,6 +134,17 @@ def test_an_attribute_that_the_loop_anneals_leaves_v_unbiased():
     torch.testing.assert_close(total, sum(gradient_on_a_copy(model, batch) for batch in BATCHES))
 
 
+def test_what_the_loop_sets_for_the_first_time_reaches_the_extra_pass():
+    later = []
+    model = Stateful(lambda self, y: self.first + self.second if later else 1)
+    model.first = None
+    _, reducer = reducer_for(model, coefficient=0.0)
+    reducer.backward(BATCHES[0])
+    model.first, model.second, _ = 1.0, 2.0, later.append(True)
+    reducer.backward(BATCHES[1])
+    torch.testing.assert_close(v_of(model), gradient_on_a_copy(model, BATCHES[1]))
+
+
 class Masking:
     """Makes its generator at the first call, as Hugging Face's collators do."""
 

@@ -22,7 +22,7 @@ class Agreement:
     """Sees the real gradients through tensor hooks, before DDP mixes them with other ranks'."""
 
     def __init__(self, mode: str) -> None:
-        self._mode, self._checks, self._last_step = mode, 0, 0
+        self._on_mismatch, self._checks, self._last_step = mode, 0, 0
         self._expected: dict[Tensor, Tensor] = {}
         self._found: dict[Tensor, Tensor] = {}
         self._handles: list[torch.utils.hooks.RemovableHandle] = []
@@ -30,7 +30,7 @@ class Agreement:
     def expect(self, gradients: Mapping[Tensor, Tensor], factor: float, step: int) -> None:
         """`gradients` should be `factor` times those of the coming backward."""
         rested = self._checks < _ALWAYS or step - self._last_step >= _LEAST_STEPS_APART
-        if self._mode != "ignore" and factor and rested:
+        if self._on_mismatch != "ignore" and factor and rested:
             self._checks, self._last_step = self._checks + 1, step
             self._expected = {p: _sample(gradient) / factor for p, gradient in gradients.items()}
             self._found = {p: torch.zeros_like(expected) for p, expected in self._expected.items()}
@@ -59,9 +59,9 @@ class Agreement:
             "`if not signsvrg.in_extra_pass():`. Or it draws random numbers that cannot be replayed, which leaves v "
             "unbiased but noisier: then pass on_mismatch='ignore'."
         )
-        if self._mode == "error":
+        if self._on_mismatch == "error":
             raise RuntimeError(message)
-        self._mode = "ignore"
+        self._on_mismatch = "ignore"
         warnings.warn(message, stacklevel=2)
 
 

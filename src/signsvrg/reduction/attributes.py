@@ -32,8 +32,11 @@ _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 @cache
 def _is_users_own(kind: type) -> bool:
     """A library's objects may have threads or files of their own, whose state must not be turned back."""
-    files = (getattr(sys.modules.get(base.__module__), "__file__", None) or "" for base in kind.__mro__)
-    foreign = kind.__module__ == "builtins" or any(file.startswith(_INSTALLED) or "-packages" in file for file in files)
+    modules = {base.__module__ for base in kind.__mro__} - {"abc", "typing"}
+    files = (getattr(sys.modules.get(module), "__file__", None) or "" for module in modules)
+    foreign = kind.__module__ in ("builtins", "abc", "typing") or any(
+        file.startswith(_INSTALLED) or "-packages" in file for file in files
+    )
     return kind is SimpleNamespace or not (foreign or issubclass(kind, Dataset | type))
 
 
@@ -74,45 +77,67 @@ def _copied(value: Any, memo: Memo, lasting: bool) -> Any:
     return result
 
 
-class Attributes:
-    """The data in the holders' attributes at one moment."""
+class _Held:
+    """One holder's data at one moment."""
 
+    def __init__(self, holder: Any, memo: Memo) -> None:
+        self.live = vars(holder)
+        data = {
+            k: v for k, v in self.live.items() if k not in _MODULE_MACHINERY and v is not None and isinstance(v, _DATA)
+        }
+        self.kept = {name: _copied(value, memo, lasting=True) for name, value in data.items()}
+        self.mutable = {name for name in data if self.kept[name] is not data[name]}
+        self.unset = {name for name, value in self.live.items() if value is None and name not in _MODULE_MACHINERY}
+        self.absent: set[str] = set()
+        self.delivered: set[str] = set()
+
+    def lend(self, memo: Memo) -> None:
+        self.live.update(self.kept)
+        for name in self.mutable:
+            self.live[name] = _copied(self.kept[name], memo, lasting=False)
+        for name in self.absent:
+            self.live.pop(name, None)
+
+    def take_back(self, before: dict[str, Any]) -> None:
+        """What was None or absent is put back to that only if the step fills it. It may rely on a hook to."""
+        for name in self.unset:
+            if name in before and before[name] is None and self.live.get(name) is not None:
+                self.kept.setdefault(name, None)
+        for name in self.live.keys() - before.keys():
+            if name not in self.delivered and name not in self.kept:
+                self.absent.add(name)
+            del self.live[name]
+        self.live.update(before)
+
+    def leave_live(self, name: str) -> None:
+        self.delivered.add(name)
+        self.kept.pop(name, None)
+        for names in (self.mutable, self.unset):
+            names.discard(name)
+
+
+class Attributes:
     def __init__(self, holders: Sequence[Any], memo: Memo) -> None:
-        self._entries = []
-        for holder in holders:
-            live = vars(holder)
-            data = {name: v for name, v in live.items() if name not in _MODULE_MACHINERY and isinstance(v, _DATA)}
-            kept = {name: _copied(value, memo, lasting=True) for name, value in data.items()}
-            mutable = [name for name in kept if kept[name] is not data[name]]
-            self._entries.append((live, set(live), kept, mutable))
+        self._held = [_Held(holder, memo) for holder in holders]
 
     @contextmanager
     def lent(self, memo: Memo) -> Iterator[None]:
-        """Inside, the holders have copies of that data. Afterwards every attribute is bound as it was before."""
-        befores = [dict(live) for live, *_ in self._entries]
+        """Inside, the holders have copies of their old data. Afterwards every attribute is bound as it was before."""
+        befores = [dict(held.live) for held in self._held]
         try:
-            for live, names, kept, mutable in self._entries:
-                for name in live.keys() - names:  # a cache from after that moment
-                    if isinstance(live[name], _DATA):
-                        del live[name]
-                live.update(kept)
-                for name in mutable:
-                    live[name] = _copied(kept[name], memo, lasting=False)
+            for held in self._held:
+                held.lend(memo)
             yield
         finally:
-            for (live, *_), before in zip(self._entries, befores, strict=True):
-                for name in live.keys() - before.keys():
-                    del live[name]
-                live.update(before)
+            for held, before in zip(self._held, befores, strict=True):
+                held.take_back(before)
 
     @contextmanager
     def delivering(self) -> Iterator[None]:
         """What is set inside describes a batch and not the model, so from now on it keeps its live value."""
-        befores = [dict(live) for live, *_ in self._entries]
+        befores = [dict(held.live) for held in self._held]
         yield
-        for (live, names, kept, mutable), before in zip(self._entries, befores, strict=True):
-            for name in [name for name, value in live.items() if before.get(name, live) is not value]:
-                names.add(name)
-                kept.pop(name, None)
-                if name in mutable:
-                    mutable.remove(name)
+        for held, before in zip(self._held, befores, strict=True):
+            for name, value in held.live.items():
+                if name not in before or before[name] is not value:
+                    held.leave_live(name)
