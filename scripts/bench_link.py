@@ -125,7 +125,7 @@ def race(
 ) -> dict[str, Any]:
     config, strategy = configure(method, overrides, options)
     data = Feed(task, config.data, config.seed, int(os.environ["NODE_RANK"]), 2)
-    clock = Race(data, options.target, config.measure_samples, most_steps)
+    clock = Race(data, options.target, config.measure_samples, min(most_steps, options.give_up))
     reducer = SVRGCallback(dataloader=data.full_pass_dataloader) if config.variance_reduction.enabled else None
     off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     trainer = Trainer(
@@ -228,6 +228,7 @@ def main() -> None:
     parser.add_argument("--methods", default=METHODS, help="METHOD or METHOD:LR, separated by commas")
     parser.add_argument("--optimizer", default="sgd")
     parser.add_argument("--target", type=float, default=0.95, help="a validation accuracy, or for text a loss")
+    parser.add_argument("--give-up", type=int, default=sys.maxsize, help="after this many steps")
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--powersgd-rank", default="4", help="for the method powersgd without a rank")
     parser.add_argument("--tuned-file", type=Path, help=argparse.SUPPRESS)
