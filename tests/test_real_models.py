@@ -89,6 +89,8 @@ class Copies(Callback):
         self.before, self.v = [], []
 
     def on_train_batch_start(self, trainer, module, *_):
+        if getattr(module, "hidden", None):  # a carried state has a graph, which deepcopy refuses
+            module.hidden = tuple(state.detach() for state in module.hidden)
         self.before.append(copy.deepcopy(module))
 
     def on_before_optimizer_step(self, trainer, module, optimizer):

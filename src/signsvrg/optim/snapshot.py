@@ -22,7 +22,7 @@ class Snapshot:
     weights: dict[Tensor, Tensor]
     buffers: list[Tensor | None]
     setting: list[bool]  # what was trainable, and which modules were in training mode
-    seed: int = 0  # of the random numbers in μ's pass
+    seeds: list[int] = field(default_factory=lambda: [0])  # of the random numbers in each rank's pass
     attributes: Any = None  # not stored: they may be of any type
     gradient: dict[Tensor, Tensor] = field(default_factory=dict)  # μ, for the parameters that have one
     gradient_norms: dict[str, float] = field(default_factory=dict)

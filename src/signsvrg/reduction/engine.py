@@ -23,7 +23,7 @@ from signsvrg.reduction.passes import Draws
 from signsvrg.reduction.samples import likely_samples
 from signsvrg.validation import require_format, require_number
 
-FORMAT_VERSION = 2  # version 1 has no seed, and holds every tensor
+FORMAT_VERSION = 2  # version 1 has no seeds, and holds every tensor
 _COUNTERS = ("snapshots", "steps", "full_pass_samples", "batch_samples")
 _SCALE_BACKOFF = 16
 _SAME_GRADIENT = 1e-5
@@ -232,8 +232,10 @@ class Engine:
         if self._replica:
             self._replica.latecomers.welcome(self._state.parameters)
         with self._state.replayed():
-            seed = int(torch.randint(2**62, (), device="cpu")) + self.snapshots
-        snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, {}, [], self._setting(), seed)
+            seeds = torch.randint(2**62, (1,), device="cpu") + self.snapshots
+        if self._link:  # only the first rank's snapshot is stored, and a resume needs every rank's seed
+            seeds = self._link.uncounted().all_gather(seeds.to(self._link.device))()
+        snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, {}, [], self._setting(), seeds.flatten().tolist())
         self._state.fill(snapshot, self._options.share_frozen)
         snapshot.gradient, samples = self._reference_gradient(snapshot, loss_scale, self._link)
         snapshot.gradient_norms = gradient_norms(snapshot.gradient.values())

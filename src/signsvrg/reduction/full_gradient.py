@@ -53,10 +53,11 @@ def full_gradient(
     unit = None  # weights are taken relative to the first, so that half precision sees a usual loss
     with state.replayed():
         # The pass gets numbers of its own, and not those that the next steps are about to draw.
-        reseed(snapshot.seed + (link.rank << 24 if link else 0), state.devices)
+        rank = link.rank if link else 0
+        reseed(snapshot.seeds[rank % len(snapshot.seeds)] + (rank << 24), state.devices)
         mixes_samples = any(isinstance(module, _BatchNorm) and module.training for module in state.modules)
         batches = draws.of(objective.full_pass(snapshot.number, mixes_samples, draws), snapshot.number)
-        shown = progress and draws.count is None and (link is None or link.rank == 0)
+        shown = progress and draws.count is None and rank == 0
         title = f"Snapshot {snapshot.number}"
         with tqdm(iter(batches), title, batches.batches, leave=False, file=sys.stdout, disable=not shown) as bar:
             for index, item in enumerate(bar):
