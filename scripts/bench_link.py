@@ -21,6 +21,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -110,14 +111,16 @@ def configure(method: str, overrides: list[str], options: argparse.Namespace) ->
         return compose("config", [f"optimizer={SIGN_METHODS[method]}", "exchange=mean", *overrides]), SVRGStrategy(
             "mean"
         )
-    config = compose("config", [f"optimizer={options.optimizer}", *overrides])
+    # The sign optimizers' steps are fused, so these get their fastest stock form too.
+    config = compose("config", [f"optimizer={options.optimizer}", "++optimizer.fused=true", *overrides])
+    strategy = partial(SVRGStrategy, gradient_as_bucket_view=True)
     if not (match := re.fullmatch(r"(powersgd|stock)(\d*)", method)):
-        return config, SVRGStrategy("allreduce" if method == "fp32" else method)
+        return config, strategy("allreduce" if method == "fp32" else method)
     rank = int(match[2] or options.powersgd_rank)
     if match[1] == "powersgd":
-        return config, SVRGStrategy("powersgd", powersgd_rank=rank)
+        return config, strategy("powersgd", powersgd_rank=rank)
     state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
-    return config, SVRGStrategy(ddp_comm_state=state, ddp_comm_hook=powerSGD_hook.powerSGD_hook)
+    return config, strategy(ddp_comm_state=state, ddp_comm_hook=powerSGD_hook.powerSGD_hook)
 
 
 def race(

@@ -26,7 +26,8 @@ from torch import Tensor
 
 MOST_SIDE = 256
 HEADER = 8
-# Columns of `Tiles.table`. A residual's rows lie end to end; the values' rows lie STRIDE apart.
+# Columns of `Tiles.table`, which the kernels unpack in this order.
+# A residual's rows lie end to end; the values' rows lie STRIDE apart.
 VALUES, STRIDE, ROWS, COLUMNS, RESIDUAL, MESSAGE = range(6)
 # A factor's byte is a float32 cut to three bits of mantissa and five of exponent, relative to the largest factor.
 FACTOR_SHIFT, FACTOR_BIAS = 20, 768

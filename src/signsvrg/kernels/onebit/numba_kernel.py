@@ -9,13 +9,15 @@ from numba import njit, prange
 from signsvrg.kernels.numba_intrinsics import INTERNAL, pointer
 from signsvrg.kernels.onebit import interface
 from signsvrg.kernels.onebit.interface import FACTOR_BIAS, FACTOR_SHIFT, HEADER, MOST_SIDE
-from signsvrg.kernels.onebit.numba_octets import load, magnitude, negatives, repeat, store, total, with_signs
+from signsvrg.kernels.onebit.numba_octets import load, magnitude, negatives, prefetch, repeat, store, total, with_signs
 
 Pointer = Any
 ENCODING, DECODING = range(2)
+AHEAD = 4  # rows. They lie too far apart for the processor to foresee the next.
 FLOAT, WORD, BYTE = np.float32(0), np.int32(0), np.uint8(0)
 
 _loop: Callable[..., Any] = njit(**INTERNAL)
+_inline: Callable[..., Any] = njit(forceinline=True, **INTERNAL)
 
 
 @_loop
@@ -40,34 +42,50 @@ def _round_factors(sums: int, count: int, codes: Pointer) -> float:
     return squares
 
 
+@_inline
+def _measure(
+    g: Pointer, e: Pointer, inverse: Any, k: int, count: int, signs: Pointer, sizes: Pointer, c: Pointer
+) -> Any:
+    """Octet k of a row. With a constant `count`, the care for a row's end is compiled away."""
+    u = load(e, 8 * k, count) + load(g, 8 * k, count) * inverse
+    signs[k], size = negatives(u), magnitude(u)
+    store(sizes, 8 * k, 8, size)
+    store(c, 8 * k, 8, load(c, 8 * k, 8) + size)
+    return size
+
+
 @_loop
-def _encode(task: tuple, tile: Any, scratch: int) -> None:
-    _, _, values, residuals, unit, gain, sent, _, _, _, _ = task
-    rows, columns, message = tile[interface.ROWS], tile[interface.COLUMNS], sent + tile[interface.MESSAGE]
-    octets, zero, inverse = (columns + 7) // 8, repeat(0), repeat(1 / unit)
+def _encode(task: tuple, tile: tuple, scratch: int) -> None:
+    values, residuals, unit, gain, sent, _, _, _ = task
+    start, stride, rows, columns, residual, at = tile
+    message, whole, octets, zero, inverse = sent + at, columns >> 3, (columns + 7) >> 3, repeat(0), repeat(1 / unit)
     r, c = pointer(scratch, FLOAT), pointer(scratch + 4 * MOST_SIDE, FLOAT)
-    weighted, sizes = pointer(scratch + 8 * MOST_SIDE, FLOAT), pointer(scratch + 12 * MOST_SIDE, FLOAT)
+    weighted = pointer(scratch + 8 * MOST_SIDE, FLOAT)
     for k in range(octets):
         store(c, 8 * k, 8, zero)
         store(weighted, 8 * k, 8, zero)
     for i in range(rows):
-        g = pointer(values + 4 * (tile[interface.VALUES] + i * tile[interface.STRIDE]), FLOAT)
-        e = pointer(residuals + 4 * (tile[interface.RESIDUAL] + i * columns), FLOAT)
+        g_at, e_at = values + 4 * (start + i * stride), residuals + 4 * (residual + i * columns)
+        g, e, row = (
+            pointer(g_at, FLOAT),
+            pointer(e_at, FLOAT),
+            pointer(scratch + 12 * MOST_SIDE + 32 * i * octets, FLOAT),
+        )
         signs, row_sum = pointer(message + HEADER + rows + columns + i * octets, BYTE), zero
-        for k in range(octets):
-            u = load(e, 8 * k, columns - 8 * k) + load(g, 8 * k, columns - 8 * k) * inverse
-            signs[k], size = negatives(u), magnitude(u)
-            row_sum = row_sum + size
-            store(sizes, 8 * (i * octets + k), 8, size)
-            store(c, 8 * k, 8, load(c, 8 * k, 8) + size)
+        for k in range(whole):
+            prefetch(g_at + 4 * AHEAD * stride + 32 * k)
+            prefetch(e_at + 4 * AHEAD * columns + 32 * k)
+            row_sum = row_sum + _measure(g, e, inverse, k, 8, signs, row, c)
+        if whole < octets:
+            row_sum = row_sum + _measure(g, e, inverse, whole, columns & 7, signs, row, c)
         r[i] = total(row_sum)
 
     squares = _round_factors(scratch, rows, pointer(message + HEADER, BYTE))
     squares *= _round_factors(scratch + 4 * MOST_SIDE, columns, pointer(message + HEADER + rows, BYTE))
     for i in range(rows):
-        factor = repeat(r[i])
+        factor, row = repeat(r[i]), pointer(scratch + 12 * MOST_SIDE + 32 * i * octets, FLOAT)
         for k in range(octets):
-            store(weighted, 8 * k, 8, load(weighted, 8 * k, 8) + factor * load(sizes, 8 * (i * octets + k), 8))
+            store(weighted, 8 * k, 8, load(weighted, 8 * k, 8) + factor * load(row, 8 * k, 8))
     overlap = 0.0
     for j in range(columns):
         overlap += np.float64(weighted[j]) * c[j]
@@ -77,19 +95,32 @@ def _encode(task: tuple, tile: Any, scratch: int) -> None:
     header[1] = 1
 
 
-@_loop
+@_inline
 def _row_of(message: int, i: int, rows: int, columns: int, factors: int) -> tuple[Any, Pointer, Pointer]:
     """t·rᵢ, c, and the row's signs."""
-    scale = pointer(message, FLOAT)[0] * pointer(factors, FLOAT)[i]
-    signs = pointer(message + HEADER + rows + columns + i * ((columns + 7) // 8), BYTE)
+    scale = repeat(pointer(message, FLOAT)[0] * pointer(factors, FLOAT)[i])
+    signs = pointer(message + HEADER + rows + columns + i * ((columns + 7) >> 3), BYTE)
     return scale, pointer(factors + 4 * rows, FLOAT), signs
 
 
+@_inline
+def _q(row: tuple, k: int) -> Any:
+    scale, c, signs = row
+    return with_signs(scale * load(c, 8 * k, 8), signs[k])
+
+
+@_inline
+def _settle(g: Pointer, e: Pointer, units: tuple, k: int, count: int, own: tuple, mean: Any, commit: bool) -> None:
+    if commit:
+        store(e, 8 * k, count, load(e, 8 * k, count) + load(g, 8 * k, count) * units[0] - _q(own, k))
+    store(g, 8 * k, count, mean * units[1])
+
+
 @_loop
-def _decode(task: tuple, tile: Any, scratch: int, commit: bool) -> None:
-    _, _, values, residuals, unit, _, sent, messages, message_stride, count, _ = task
-    rows, columns, at = tile[interface.ROWS], tile[interface.COLUMNS], tile[interface.MESSAGE]
-    octets, inverse, share = (columns + 7) // 8, repeat(1 / unit), repeat(unit / count)
+def _decode(task: tuple, tile: tuple, scratch: int, commit: bool) -> None:
+    values, residuals, unit, _, sent, messages, message_stride, count = task
+    start, stride, rows, columns, residual, at = tile
+    whole, octets, units = columns >> 3, (columns + 7) >> 3, (repeat(1 / unit), repeat(unit / count))
     sums, factors, size = pointer(scratch, FLOAT), scratch + 4 * MOST_SIDE, 8 * MOST_SIDE
     for source in range(count + commit):
         message = sent if source == count else messages + source * message_stride
@@ -100,45 +131,44 @@ def _decode(task: tuple, tile: Any, scratch: int, commit: bool) -> None:
         store(sums, 8 * k, 8, repeat(0))
 
     for i in range(rows):
-        g = pointer(values + 4 * (tile[interface.VALUES] + i * tile[interface.STRIDE]), FLOAT)
-        if commit:
-            e = pointer(residuals + 4 * (tile[interface.RESIDUAL] + i * columns), FLOAT)
-            scale, c, signs = _row_of(sent + at, i, rows, columns, factors + count * size)
+        # All messages but the last are added up in the cache. The last joins the one pass over memory.
+        for source in range(count - 1):
+            row = _row_of(messages + source * message_stride + at, i, rows, columns, factors + source * size)
             for k in range(octets):
-                u = load(e, 8 * k, columns - 8 * k) + load(g, 8 * k, columns - 8 * k) * inverse
-                store(e, 8 * k, columns - 8 * k, u - with_signs(repeat(scale) * load(c, 8 * k, 8), signs[k]))
-        for source in range(count):
-            scale, c, signs = _row_of(
-                messages + source * message_stride + at, i, rows, columns, factors + source * size
-            )
-            for k in range(octets):
-                added = load(sums, 8 * k, 8) + with_signs(repeat(scale) * load(c, 8 * k, 8), signs[k])
-                if source < count - 1:
-                    store(sums, 8 * k, 8, added)
-                else:
-                    store(g, 8 * k, columns - 8 * k, added * share)
-                    store(sums, 8 * k, 8, repeat(0))
+                store(sums, 8 * k, 8, load(sums, 8 * k, 8) + _q(row, k) if source else _q(row, k))
+        last = _row_of(messages + (count - 1) * message_stride + at, i, rows, columns, factors + (count - 1) * size)
+        own = _row_of(sent + at, i, rows, columns, factors + count * size) if commit else last
+        g_at, e_at = values + 4 * (start + i * stride), residuals + 4 * (residual + i * columns)
+        g, e = pointer(g_at, FLOAT), pointer(e_at, FLOAT)
+        for k in range(whole):
+            prefetch(g_at + 4 * AHEAD * stride + 32 * k)
+            prefetch(e_at + 4 * AHEAD * columns + 32 * k)
+            _settle(g, e, units, k, 8, own, load(sums, 8 * k, 8) + _q(last, k), commit)
+        if whole < octets:
+            _settle(g, e, units, whole, columns & 7, own, load(sums, 8 * whole, 8) + _q(last, whole), commit)
 
 
 @_loop
-def _work(task: tuple, scratch: int, first: int, step: int) -> None:
-    job, table, actions = task[0], task[1], task[-1]
-    for index in range(first, len(table), step):
+def _work(launch: tuple, scratch: int, first: int, step: int) -> None:
+    job, table, tiles, actions, task = launch
+    for index in range(first, tiles, step):
+        row = pointer(table + 48 * index, np.int64(0))
+        tile = (row[0], row[1], row[2], row[3], row[4], row[5])
         action = pointer(actions, WORD)[index] if actions else interface.DECODE
         if job == ENCODING:
-            _encode(task, table[index], scratch)
+            _encode(task, tile, scratch)
         elif action != interface.SKIP:
-            _decode(task, table[index], scratch, action == interface.COMMIT)
+            _decode(task, tile, scratch, action == interface.COMMIT)
 
 
 def scratch_floats(messages: int) -> int:
     return MOST_SIDE * max(3 + MOST_SIDE, 3 + 2 * messages)
 
 
-def run_serial(task: tuple, scratch: Any) -> None:
-    _work(task, np.int64(scratch.ctypes.data), np.int64(0), np.int64(1))
+def run_serial(job: int, table: int, tiles: int, actions: int, task: tuple, scratch: Any) -> None:
+    _work((job, table, tiles, actions, task), np.int64(scratch.ctypes.data), np.int64(0), np.int64(1))
 
 
-def run_parallel(task: tuple, scratch: Any) -> None:
+def run_parallel(job: int, table: int, tiles: int, actions: int, task: tuple, scratch: Any) -> None:
     for thread in prange(len(scratch)):
-        _work(task, np.int64(scratch[thread].ctypes.data), np.int64(thread), len(scratch))
+        _work((job, table, tiles, actions, task), np.int64(scratch[thread].ctypes.data), np.int64(thread), len(scratch))

@@ -83,6 +83,18 @@ def store(_: Any, pointer: Any, at: Any, count: Any, octet: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Any address will do: a prefetch never faults."""
+
+    def emit(builder: Any, address: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(address, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))])
+
+    return _emitting(types.none(types.int64), emit)
+
+
+@intrinsic
 def repeat(_: Any, value: Any) -> Any:
     return _emitting(_OCTET(types.float32), _repeated)
 
