@@ -29,8 +29,8 @@ class OneBitState:
         state = OneBitState(ddp_model)
         ddp_model.register_comm_hook(state, onebit_hook)
 
-    What a message leaves out is kept and sent later. SGD keeps its learning rate. Adam wants up to twice its own,
-    since the signs' noise enters its second moment; a clipping threshold sees a larger norm for the same reason.
+    What a message leaves out is kept and sent later. SGD keeps its learning rate. Adam may want two to three times
+    its own, since the signs' noise enters its second moment; clipping sees a larger norm for the same reason.
 
     Args:
         model: the DistributedDataParallel wrapper, or a module that holds it.

@@ -149,10 +149,14 @@ def _decode(task: tuple, tile: tuple, scratch: int, commit: bool) -> None:
 
 
 @_loop
-def _work(launch: tuple, scratch: int, first: int, step: int) -> None:
+def _work(launch: tuple, scratch: int, thread: int, threads: int) -> None:
+    """A thread takes one run of tiles. Taken in turn, neighbours would fetch each other's cache lines."""
     job, table, tiles, actions, task = launch
-    for index in range(first, tiles, step):
+    last_start = pointer(table + 48 * (tiles - 1), np.int64(0))[interface.MESSAGE] if tiles else 0
+    for index in range(tiles):
         row = pointer(table + 48 * index, np.int64(0))
+        if row[interface.MESSAGE] * threads // (last_start + 1) != thread:
+            continue
         tile = (row[0], row[1], row[2], row[3], row[4], row[5])
         action = pointer(actions, WORD)[index] if actions else interface.DECODE
         if job == ENCODING:
