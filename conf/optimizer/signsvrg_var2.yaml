@@ -5,7 +5,7 @@ variance_reduction:
   enabled: true
 schedule:
   final_factor: 0.03  # the radius shrinks with lr, so a decay to zero ends in a burst of snapshots
-# In a 1-bit exchange each rank clips its own v, which is a bias on unlike shards. So only here is more of it allowed.
+# Under mean and vote each rank clips its own v, which is a bias on unlike shards. So only here is more of it allowed.
 by_exchange:
   allreduce: {violation_target: 0.3, period: 20}
 optimizer:

@@ -1,4 +1,4 @@
-"""Collects the state that each rank of a 1-bit exchange has of its own."""
+"""Collects the state that each rank of an exchange of signs has of its own."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Data-parallel training with float or 1-bit exchange."""
+"""Data-parallel training with a choice of exchange."""
 
 from collections.abc import Callable, Mapping
 from functools import partial

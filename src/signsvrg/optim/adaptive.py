@@ -24,7 +24,7 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
     steps, so that the signs' rounding errors cancel.
 
     Needs `SVRGCallback` or `VarianceReducer`. Unless told otherwise, they give it a snapshot every
-    20 steps with μ estimated from 32 batches, and α = 0.5, or α = 1 in a 1-bit exchange.
+    20 steps with μ estimated from 32 batches, and α = 0.5, or α = 1 where signs are sent.
 
     Args:
         lr: γ.

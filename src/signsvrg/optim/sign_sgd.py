@@ -18,7 +18,7 @@ class SignSGD(SignOptimizer):
         lr: γ, the distance that a coordinate moves in a step.
         momentum: β.
         weight_decay: λ, decoupled as in AdamW.
-        seed: for the coins that stand in for zeros in a 1-bit exchange. Defaults to `torch.initial_seed()`.
+        seed: for the coins that stand in for zeros where signs are sent. Defaults to `torch.initial_seed()`.
         backend: "auto", "reference", "numba" or "triton".
         maximize: ascend instead.
     """
