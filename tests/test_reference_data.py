@@ -144,6 +144,16 @@ class SizedCursor(Cursor):
         return 24
 
 
+class ShardCursor(IterableDataset):
+    shard = 0
+
+    def __iter__(self):
+        while self.shard < 3:
+            yield from range(8 * self.shard, 8 * self.shard + 8)
+            self.shard += 1
+        self.shard = 0
+
+
 class Rewinding(IterableDataset):
     """Is its own iterator."""
 
@@ -208,6 +218,7 @@ WRAPPED = {
 FINITE = WRAPPED | {
     "cursor": lambda: DataLoader(Cursor(), 5),
     "cursor with a length": lambda: DataLoader(SizedCursor(), 4),
+    "cursor by shard": lambda: DataLoader(ShardCursor(), 4),
     "its own iterator": lambda: DataLoader(Rewinding(), 5),
     "open file": lambda: DataLoader(OpenFile(), 5),
     "wrapped cursor": lambda: Prefetching(DataLoader(Cursor(), 5)),

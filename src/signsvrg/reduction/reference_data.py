@@ -141,7 +141,8 @@ class _ReadThrough(ReferenceData):
     def __init__(self, source: Any, count_samples: CountSamples, limit: int | None) -> None:
         super().__init__(source, count_samples, limit)
         self._kept: Iterable | None = None
-        self._at_start = False
+        self._at_start = self._moved = False
+        self._first_positions: list[Any] | None = None
         self._counted: dict[int, int | None] = {}
         with replayed():
             self._has_cursor = self._probe_for_cursor()
@@ -184,7 +185,10 @@ class _ReadThrough(ReferenceData):
         if self._kept is not None or isinstance(self._source, Sequence):
             return self._source if self._kept is None else self._kept
         private = PrivateCopy(self._source)
-        source = private.source
+        # A position that moves only now and then, as from file to file, escapes the probe but shows here.
+        source, positions = private.source, private.positions()
+        self._first_positions = positions if self._first_positions is None else self._first_positions
+        self._moved = positions != self._first_positions
         if _is_stock(source) and isinstance(source.dataset, IterableDataset) and source.batch_size is not None:
             batching = {"batch_size": source.batch_size, "drop_last": source.drop_last}
             source = DataLoader(
@@ -213,7 +217,7 @@ class _ReadThrough(ReferenceData):
             # A stream's length leaves out each worker's short batch, and one that was counted may vary.
             most = self._limit if self._limit or sized is None else sized + getattr(source, "num_workers", 0)
             whole_epoch = from_start and (self._limit is None or self._limit == sized)
-            if self._has_cursor and whole_epoch and not self._at_start:
+            if whole_epoch and (not self._at_start if self._has_cursor else self._moved):
                 deque(self._epoch(source, most, whole_epoch), maxlen=0)
             self._at_start = False
             items = at_positions(self._epoch(source, most, whole_epoch), positions)
