@@ -11,6 +11,10 @@ defaults:
 seed: 0
 exchange: allreduce  # allreduce, onebit, mean or vote; or the baselines fp16 and powersgd
 powersgd_rank: 4
+sync_every: 1  # above 1, ranks take that many steps of their own, and send their moves by allreduce or onebit
+correct_drift: false  # for local steps on shards that pull against each other
+outer_lr: 1.0
+outer_momentum: 0.0
 timeout_seconds: 1800  # how long a rank waits for the others
 
 run_dir: null  # null: a folder in runs_dir that is named after the configuration

@@ -2,33 +2,83 @@
 
 1. The experiment's grid of learning rates runs on seed 0.
 2. While a method's best rate on validation data is at the grid's edge, the grid grows there by its own spacing.
-3. The best rate runs on the other seeds.
+3. With local steps, the outer momentum and then the outer rate move a rung at a time for as long as that helps. If
+   they have moved, so may the learning rate.
+4. The best settings run on the other seeds.
 
-A method is an optimizer, with each exchange that the experiment sweeps. Run it again to resume.
+A method is an optimizer with each exchange that the experiment sweeps, or a line of --methods. Run it again to resume.
 """
 
 import argparse
 import itertools
-import subprocess
+import math
+import os
 import sys
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from hydra import compose, initialize_config_dir
+from omegaconf import DictConfig, OmegaConf
 
-from signsvrg.bench.report.cli import write_report
-from signsvrg.bench.report.comparison import Entry, compare
-from signsvrg.bench.report.records import find_runs
+from signsvrg.bench.cli import fold_lr_scale
+from signsvrg.bench.jobs import read_jobs
+from signsvrg.bench.runs.identity import folder_name
 
 ROOT = Path(__file__).resolve().parents[1]
+LR = "optimizer.lr"
 MOST_EXTENSIONS = 3
+LADDERS = {"outer_momentum": (0.0, 0.3, 0.6, 0.8, 0.9), "outer_lr": (0.35, 0.5, 0.7, 1.0, 1.4, 2.0)}
+
+Point = dict[str, float]
 
 
-def entry_of(method: dict[str, str], folder: Path) -> Entry:
-    entries = [entry for each in compare(find_runs(folder)) for entry in each.entries]
-    entries = [entry for entry in entries if all(getattr(entry, key) == value for key, value in method.items())]
-    if len(entries) != 1 or not entries[0].runs:
-        sys.exit(f"Error: {folder} has no single best run of {method}. See what signsvrg-report {folder} lists.")
-    return entries[0]
+def configure(overrides: Sequence[str]) -> DictConfig:
+    config = compose("config", list(overrides))
+    fold_lr_scale(config)
+    return config
+
+
+def merit(folder: Path, method: Sequence[str], known: dict[str, float], point: Point, seed: int = 0) -> float:
+    """Trains, unless that is done. Every rank gets the same figure, and so goes the same way."""
+    from signsvrg.bench.report.records import merit_of
+    from signsvrg.bench.run import run
+
+    config = configure([*method, *(f"{key}={value}" for key, value in point.items()), f"seed={seed}"])
+    name = folder_name(OmegaConf.to_container(config, resolve=True))
+    if name not in known:
+        try:
+            known[name] = merit_of(run(config, folder / name))
+        except FloatingPointError:  # a result like any other
+            known[name] = -math.inf
+    return known[name]
+
+
+def climb(score: Callable[[Point], float], point: Point, key: str, rungs: Sequence[float]) -> Point:
+    for direction in (1, -1):
+        start = point
+        while 0 <= (at := rungs.index(point[key]) + direction) < len(rungs):
+            if score(point | {key: rungs[at]}) <= score(point):
+                break
+            point = point | {key: rungs[at]}
+        if point != start:
+            break
+    return point
+
+
+def tune(score: Callable[[Point], float], method: Sequence[str], scales: Sequence[float], outer: bool) -> Point:
+    rates = [configure([*method, f"lr_scale={scale}"]).optimizer.lr for scale in scales]
+    best = start = max(({LR: rate} for rate in rates), key=score)
+    for _ in range(MOST_EXTENSIONS):
+        rates = [float(f"{rates[0] / scales[-1]:.3g}"), *rates, float(f"{rates[-1] * scales[-1]:.3g}")]
+    best = climb(score, best, LR, rates)
+    if outer and (config := configure(method)).sync_every > 1:
+        best = start = best | {key: config[key] for key in LADDERS}
+        for key, rungs in LADDERS.items():
+            best = climb(score, best, key, sorted({*rungs, best[key]}))
+        if best != start:
+            best = climb(score, best, LR, rates)
+    return best
 
 
 def main() -> None:
@@ -37,35 +87,34 @@ def main() -> None:
     parser.add_argument("overrides", nargs="*", help="for train.py, such as data.root=...")
     parser.add_argument("--only", help="some of the experiment's optimizers, with commas between them")
     parser.add_argument("--exchanges", help="some of its exchanges, likewise")
+    parser.add_argument("--methods", type=Path, help="a job list, whose settings are where tuning starts")
+    parser.add_argument("--keep-outer", action="store_true", help="leave out step 3")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_intermixed_args()
     overrides = [f"experiment={options.experiment}", *options.overrides]
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         config = compose("config", overrides, return_hydra_config=True)
-    grid, ranks = config.hydra.sweeper.params, config.trainer.devices
-    axes = {"optimizer": options.only or grid.optimizer, "exchange": options.exchanges or grid.get("exchange")}
-    axes = {key: values for key, values in axes.items() if values}
-    spacing = max(map(float, grid.lr_scale.split(",")))  # the grids are centred on 1
-    folder = Path(config.run_dir or config.hydra.sweep.dir)
-    torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
+        grid, ranks = config.hydra.sweeper.params, config.trainer.devices
+        if ranks > 1 and "TORCHELASTIC_RUN_ID" not in os.environ:
+            torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
+            os.execv(sys.executable, [sys.executable, *torchrun, *sys.argv])
+        if options.methods:
+            methods = read_jobs(options.methods)
+        else:
+            axes = {"optimizer": options.only or grid.optimizer, "exchange": options.exchanges or grid.get("exchange")}
+            choices = [[f"{key}={value}" for value in values.split(",")] for key, values in axes.items() if values]
+            methods = list(map(list, itertools.product(*choices)))
+        scales = sorted(map(float, grid.lr_scale.split(",")))  # centred on 1
+        folder = Path(config.run_dir or config.hydra.sweep.dir)
+        for method in methods:
+            score = partial(merit, folder, [*overrides, *method], {})
+            best = tune(score, [*overrides, *method], scales, not options.keep_outer)
+            for seed in range(1, options.seeds):
+                score(best, seed)
+    if os.environ.get("RANK", "0") == "0":
+        from signsvrg.bench.report.cli import write_report
 
-    def sweep(*choices: str) -> None:
-        # A run that diverges fails the sweep, but is a result like any other.
-        launcher = [sys.executable, *(torchrun if ranks > 1 else ())]
-        subprocess.run([*launcher, str(ROOT / "train.py"), "--multirun", *overrides, *choices], check=False)
-
-    sweep(*(f"{key}={values}" for key, values in axes.items()), "seed=0")
-    for values in itertools.product(*(values.split(",") for values in axes.values())):
-        method = dict(zip(axes, values, strict=True))
-        fixed = (*(f"{key}={value}" for key, value in method.items()), "lr_scale=1")
-        for _ in range(MOST_EXTENSIONS):
-            best = entry_of(method, folder)
-            if best.grid[0] < best.lr < best.grid[-1]:
-                break
-            sweep(*fixed, "seed=0", f"optimizer.lr={best.lr * spacing ** (1 if best.lr == best.grid[-1] else -1):.3g}")
-        if options.seeds > 1:
-            sweep(*fixed, f"seed=range(1,{options.seeds})", f"optimizer.lr={entry_of(method, folder).lr}")
-    print(write_report(folder))
+        print(write_report(folder))
 
 
 if __name__ == "__main__":

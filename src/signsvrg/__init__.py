@@ -7,6 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from signsvrg.exchange.local.steps import LocalSteps
 from signsvrg.exchange.onebit import OneBitState, onebit_hook
 from signsvrg.optim.adaptive import AdaptiveSignSVRG
 from signsvrg.optim.error_feedback import EFSignSGD
@@ -23,6 +24,7 @@ if TYPE_CHECKING or "lightning.pytorch" in sys.modules:
 __all__ = [
     "AdaptiveSignSVRG",
     "EFSignSGD",
+    "LocalSteps",
     "OneBitState",
     "SVRGCallback",
     "SVRGStrategy",

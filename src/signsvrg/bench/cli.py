@@ -39,7 +39,7 @@ def _refuse_misplaced_files(config: DictConfig, choices: dict[str, Any]) -> None
             )
 
 
-def _fold_lr_scale(config: DictConfig) -> None:
+def fold_lr_scale(config: DictConfig) -> None:
     """Everything downstream sees the learning rate that is used."""
     try:
         require_number("lr_scale", config.lr_scale, strict=True)
@@ -55,7 +55,7 @@ def train(config: DictConfig) -> None:
 
     settings = HydraConfig.get()
     _refuse_misplaced_files(config, settings.runtime.choices)
-    _fold_lr_scale(config)
+    fold_lr_scale(config)
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     chosen = None if config.run_dir is None else Path(str(config.run_dir)).expanduser()
     if settings.mode != RunMode.MULTIRUN:

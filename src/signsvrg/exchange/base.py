@@ -1,6 +1,7 @@
 """What an exchange is to a training loop."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +57,10 @@ class Exchange:
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
         return take_step()
+
+    def agreed(self, ranks_answer: bool = True) -> AbstractContextManager[None]:
+        """Inside it, all ranks hold the same weights."""
+        return nullcontext()
 
     def with_all_ranks(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
         """Every rank calls it. On the first, adds what the ranks hold of their own."""

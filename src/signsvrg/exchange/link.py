@@ -1,5 +1,6 @@
 """Collectives that count their traffic."""
 
+import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+GATHERED_AT_ONCE = 2**24  # bytes
 Arrival = Callable[[], Tensor]
 """Waits for a collective that is under way, and returns what it brought."""
 
@@ -47,22 +49,35 @@ class Link:
         return _arrival(work, parts)
 
     def gather(self, state: Any) -> list[Any]:
-        """On the first rank, every rank's state, and elsewhere nothing. It is for checkpoints, and not counted."""
-        states: list[Any] = [None] * self.size if self.rank == 0 else []
-        dist.gather_object(state, states or None, group=self.group, group_dst=0)
-        return states
+        """On the first rank, every rank's state, and elsewhere nothing. It is for checkpoints, and not counted.
+
+        In pieces, because `gather_object` would hold all of it twice on the first rank's device.
+        """
+        own = torch.frombuffer(bytearray(pickle.dumps(state)), dtype=torch.uint8)
+        lengths = self.uncounted().all_gather(torch.tensor([len(own)], device=self.device))().flatten().tolist()
+        own = torch.nn.functional.pad(own, (0, max(lengths) - len(own)))
+        received = own.new_empty((self.size if self.rank == 0 else 0, len(own)))
+        width = max(GATHERED_AT_ONCE // self.size, 1)
+        for piece, places in zip(own.split(width), received.split(width, dim=1), strict=True):
+            rows = torch.empty_like(places, device=self.device, memory_format=torch.contiguous_format)
+            dist.gather(piece.to(self.device), list(rows) or None, group=self.group, group_dst=0)
+            places.copy_(rows)
+        return [pickle.loads(row[:length].numpy()) for row, length in zip(received, lengths, strict=False)]
 
     def sum_numbers(self, numbers: Sequence[float]) -> list[float]:
         total = torch.tensor(numbers, dtype=torch.float64, device=self.device)
-        self.sum_([total])
-        return total.tolist()
+        return self.sum_vector_(total).tolist()
+
+    def sum_vector_(self, vector: Tensor) -> Tensor:
+        dist.all_reduce(vector, group=self.group)
+        self.count_all_reduce(vector.nbytes)
+        return vector
 
     def sum_(self, tensors: Sequence[Tensor], rounded: bool = False) -> None:
         """With `rounded` it sends bfloat16, but adds in full precision: an all-reduce would round every partial sum."""
         for joined in self._joined(tensors):
             if not rounded:
-                dist.all_reduce(joined, group=self.group)
-                self.count_all_reduce(joined.nbytes)
+                self.sum_vector_(joined)
                 continue
             message = torch.nn.functional.pad(joined.bfloat16(), (0, -len(joined) % self.size)).view(torch.uint8)
             sizes = [len(message) // self.size] * self.size
@@ -92,8 +107,8 @@ class Link:
             members = [tensor.detach() for tensor in tensors if tensor.dtype == dtype]
             joined = torch.cat([member.reshape(-1).to(self.device) for member in members])
             yield joined
-            for member, part in zip(members, joined.split([member.numel() for member in members]), strict=True):
-                member.copy_(part.view(member.shape))
+            parts = zip(joined.split([member.numel() for member in members]), members, strict=True)
+            torch._foreach_copy_(members, [part.view(member.shape) for part, member in parts])
 
 
 def _arrival(work: Any, tensor: Tensor) -> Arrival:

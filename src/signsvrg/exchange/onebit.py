@@ -13,11 +13,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from signsvrg.exchange.hooks import FeedbackExchange, loss_scale, promise, require_dense_buckets
 from signsvrg.exchange.link import Link
-from signsvrg.exchange.onebit_bucket import Journey, Route
-from signsvrg.exchange.residuals import Residuals
-from signsvrg.exchange.tiling import BucketPlan, Tiling, in_memory_order
-from signsvrg.exchange.transport import Transport
-from signsvrg.kernels.onebit.selection import select_codec
+from signsvrg.exchange.onebit_bucket import GAIN, Journey, Route
+from signsvrg.exchange.tiling import BucketPlan, in_memory_order
 from signsvrg.validation import require_format, require_number
 
 FORMAT_VERSION = 1
@@ -45,7 +42,7 @@ class OneBitState:
         model: nn.Module,
         process_group: dist.ProcessGroup | None = None,
         *,
-        gain: float = 1.4,
+        gain: float = GAIN,
         scaler: GradScaler | None = None,
         backend: str = "auto",
     ) -> None:
@@ -57,10 +54,8 @@ class OneBitState:
         parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         group = wrapper.process_group if wrapper is not None and process_group is None else process_group
         self._link = Link(parameters[0].device, group)
-        transport = Transport(self._link, most_ranks_unsliced=2)
-        self._tiling = Tiling(parameters, transport.parts)
-        self._residuals = Residuals(self._tiling, transport)
-        self._route = Route(transport, select_codec(backend, self._link.device), self._residuals, float(gain))
+        self._route = Route.of(parameters, self._link, float(gain), backend)
+        self._tiling, self._residuals = self._route.tiling, self._route.residuals
         self._indices: dict[Tensor, int] = {parameter: index for index, parameter in enumerate(parameters)}
         self._scaler = scaler
         self._plans: dict[int, BucketPlan] = {}

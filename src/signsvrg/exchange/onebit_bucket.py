@@ -1,14 +1,19 @@
 """One bucket's way through the one-bit all-reduce."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from signsvrg.exchange.link import Link
 from signsvrg.exchange.residuals import Residuals
-from signsvrg.exchange.tiling import BucketPlan
+from signsvrg.exchange.tiling import BucketPlan, Tiling
 from signsvrg.exchange.transport import Transport
 from signsvrg.kernels.onebit.interface import COMMIT, DECODE, MESSAGE, Codec, Feedback, Tiles
+from signsvrg.kernels.onebit.selection import select_codec
+
+GAIN = 1.4
 
 
 @dataclass
@@ -16,9 +21,16 @@ class Route:
     """What all the buckets of a rank share."""
 
     transport: Transport
+    tiling: Tiling
     codec: Codec
     residuals: Residuals
     gain: float
+
+    @classmethod
+    def of(cls, parameters: Sequence[Tensor], link: Link, gain: float, backend: str) -> "Route":
+        transport = Transport(link, most_ranks_unsliced=2)
+        tiling = Tiling(parameters, transport.parts)
+        return cls(transport, tiling, select_codec(backend, link.device), Residuals(tiling, transport), gain)
 
 
 def _headers(messages: Tensor, tiles: Tiles) -> tuple[Tensor, Tensor]:
@@ -55,6 +67,7 @@ class Journey:
         if not route.transport.sliced:
             return
         rows, self._one = self._arrival(), torch.ones_like(self._unit)
+        self._dealt = rows
         self._mean, self._reply = self._floats.new_empty(plan.owned_coordinates), rows.new_zeros(rows.shape[1])
         route.codec.decode(plan.owned, rows, self._one, self._mean)
         route.codec.encode(plan.owned, self._mean, route.residuals.share, self._one, route.gain, self._reply)
@@ -82,3 +95,18 @@ class Journey:
             feedback = Feedback(route.residuals.share, self._reply, actions[plan.owned_among_tiles])
             route.codec.decode(plan.owned, self._reply[None], self._one, self._mean, feedback)
         return self._values if self._floats is self._values else self._values.copy_(self._floats)
+
+    def deviation(self) -> Tensor:
+        """After `finish`: what this rank sent, less the result. Over the ranks that sums to zero.
+
+        The result is not quite the mean of what was sent, and only a tile's owner knows by how much. So the
+        difference goes to its account.
+        """
+        route, plan, result = self._route, self._plan, self._floats
+        sent = torch.empty_like(result)
+        route.codec.decode(plan.tiles, self._sent[None], self._unit, sent)
+        if route.transport.sliced:
+            mean = result.clone()
+            route.codec.decode(plan.owned_in_bucket, self._dealt, self._unit, mean)
+            sent.sub_(mean.sub_(result), alpha=route.transport.parts)
+        return sent.sub_(result)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from signsvrg.kernels.onebit.interface import MOST_SIDE, Tiles, message_bytes
+from signsvrg.kernels.onebit.interface import MOST_SIDE, RESIDUAL, Tiles, message_bytes
 
 _LONGEST_EXACT_VECTOR = 1024
 _TILES_AN_OWNER = 4  # with fewer, whoever has one more sends much more
@@ -82,16 +82,18 @@ class BucketPlan:
         starts = dict(zip(indices, accumulate((tiling.layouts[i].numel() for i in indices), initial=0), strict=False))
         tiles = sorted((tile for index in indices for tile in tiling.tiles[index]), key=lambda tile: tile.owner)
         self.sizes, self.owned_coordinates = [0] * len(tiling.shares), 0
-        rows, owned_rows, at = [], [], 0
+        rows, owned_rows, in_place, at = [], [], [], 0
         for tile in tiles:
             shape, size = (tile.rows, tile.columns), message_bytes(tile.rows, tile.columns)
             rows.append([starts[tile.parameter] + tile.start, tile.stride, *shape, tile.residual, at])
             if tile.owner == own:
                 owned_rows.append([self.owned_coordinates, tile.columns, *shape, tile.share, self.sizes[own]])
+                in_place.append([*rows[-1][:RESIDUAL], *owned_rows[-1][RESIDUAL:]])
                 self.owned_coordinates += tile.rows * tile.columns
             self.sizes[tile.owner] += size
             at += size
         self.tiles, self.owned = Tiles.of(rows, device), Tiles.of(owned_rows, device)
+        self.owned_in_bucket = Tiles.of(in_place, device)
         self.parameter_of_tile = torch.tensor([tile.parameter for tile in tiles], dtype=torch.int64, device=device)
         first = sum(tile.owner < own for tile in tiles)
         self.owned_among_tiles = slice(first, first + len(owned_rows))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from signsvrg.lightning import internals, support
+from signsvrg.lightning import support
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
 from signsvrg.lightning.fit import Fit
 from signsvrg.lightning.mailbox import Mailbox
@@ -18,6 +18,7 @@ from signsvrg.lightning.strategy import SVRGStrategy
 from signsvrg.optim.partner import partner
 from signsvrg.reduction.isolation import in_extra_pass
 from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
+from signsvrg.shadowing import shadow
 
 
 class SVRGCallback(Callback):
@@ -80,6 +81,8 @@ class SVRGCallback(Callback):
         self._fit, self._loaded = None, {}
         support.require_lightning_package(trainer)
         support.require_whole_replicas(trainer)
+        if isinstance(trainer.strategy, SVRGStrategy):
+            support.require_shared_steps(trainer.strategy.sync_every)
         support.require_automatic_optimization(pl_module, "SVRGCallback")
         support.require_replayable_step(pl_module)
         if sum(isinstance(callback, SVRGCallback) for callback in trainer.callbacks) > 1:  # type: ignore[attr-defined]
@@ -88,7 +91,7 @@ class SVRGCallback(Callback):
         # A hook would be too early: whatever drew a random number in between would change the dropout mask.
         for name, method in (("training_step", self._training_step), ("batch_to_device", self._batch_to_device)):
             replacement = partial(method, trainer, getattr(trainer.strategy, name))
-            self._undo.append(internals.shadow(trainer.strategy, name, replacement))
+            self._undo.append(shadow(trainer.strategy, name, replacement))
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

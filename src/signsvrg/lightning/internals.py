@@ -4,12 +4,15 @@ The core, which cannot import this, also knows one private name: the `_sampler` 
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils._pytree import tree_unflatten
+
+from signsvrg.shadowing import shadow
 
 
 def train_loaders(trainer: Trainer) -> CombinedLoader:
@@ -46,18 +49,19 @@ def register_comm_hook(strategy: DDPStrategy, state: object, hook: Callable, wra
         strategy.model.register_comm_hook(state, wrapper(hook) if wrapper else hook)  # type: ignore[operator]
 
 
-def shadow(owner: object, name: str, replacement: Callable) -> Callable[[], None]:
-    """Puts `replacement` in front of one object's method, and returns the function that undoes it.
+def around_validation(trainer: Trainer, context: Callable[[], AbstractContextManager[Any]]) -> Callable[[], None]:
+    """A strategy's own hooks come after those of the callbacks and the module. Returns the function that undoes it."""
+    loop = trainer.fit_loop.epoch_loop.val_loop
+    run = loop.run
 
-    Lightning has no hook directly before `training_step`, and no switch that mutes `self.log`.
-    """
-    attributes = vars(owner)
-    previous = attributes.get(name)
-    attributes[name] = replacement
+    def run_inside() -> Any:
+        with context():
+            return run()
 
-    def undo() -> None:
-        attributes.pop(name, None)
-        if previous is not None:
-            attributes[name] = previous
+    return shadow(loop, "run", run_inside)
 
-    return undo
+
+def before_train_end(trainer: Trainer, action: Callable[[], None]) -> Callable[[], None]:
+    """Likewise, ahead of every `on_train_end`."""
+    end = trainer.fit_loop.on_run_end
+    return shadow(trainer.fit_loop, "on_run_end", lambda: (action(), end()))

@@ -16,6 +16,7 @@ from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.passes import Draws, Pass, Positions, WeightedBatch, at_positions
 from signsvrg.reduction.plans import Shard
 from signsvrg.reduction.reference_data import reference_data
+from signsvrg.shadowing import shadow
 
 Data = Iterable | Callable[[], Iterable]
 
@@ -110,11 +111,11 @@ class TrainerObjective:
 
     @contextmanager
     def quiet(self) -> Iterator[None]:
-        with ExitStack() as stack:
+        with ExitStack() as stack:  # Lightning has no switch that mutes them
             for name in ("log", "log_dict", "print"):
-                stack.callback(internals.shadow(self._trainer.lightning_module, name, _ignore))
+                stack.callback(shadow(self._trainer.lightning_module, name, _ignore))
             for logger in self._trainer.loggers:
-                stack.callback(internals.shadow(logger, "log_metrics", _ignore))
+                stack.callback(shadow(logger, "log_metrics", _ignore))
             if self._replica:
                 stack.enter_context(self._replica.unsynchronized())
             yield

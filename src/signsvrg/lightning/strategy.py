@@ -1,6 +1,8 @@
 """Data-parallel training with a choice of exchange."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -16,6 +18,9 @@ from signsvrg.exchange.base import Exchange, ExchangeOptions
 from signsvrg.exchange.catalog import EXCHANGES
 from signsvrg.exchange.latecomers import Latecomers
 from signsvrg.exchange.link import Link
+from signsvrg.exchange.local.exchange import LocalExchange
+from signsvrg.exchange.local.options import LocalOptions
+from signsvrg.exchange.replicas import align_buffers, start_alike
 from signsvrg.lightning import internals, support
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
 from signsvrg.lightning.mailbox import Mailbox
@@ -30,23 +35,37 @@ class SVRGStrategy(DDPStrategy):
             any optimizer; see `OneBitState`. "fp16" and "powersgd" are its baselines. With "mean" and "vote", each
             rank sends a sign optimizer's noisy signs, and all apply their mean or their majority.
         powersgd_rank: of PowerSGD's approximation.
+        sync_every: above 1, each rank takes that many steps of its own, and then the ranks exchange their moves, by
+            "allreduce" or "onebit". It takes `correct_drift`, `outer_lr` and `outer_momentum`; see `LocalSteps`.
         **kwargs: those of `DDPStrategy`, such as `timeout`.
     """
 
     strategy_name = "svrg_ddp"
 
-    def __init__(self, exchange: str = "allreduce", *, powersgd_rank: int = 4, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        exchange: str = "allreduce",
+        *,
+        powersgd_rank: int = 4,
+        sync_every: int = 1,
+        correct_drift: bool = False,
+        outer_lr: float = 1.0,
+        outer_momentum: float = 0.0,
+        **kwargs: Any,
+    ) -> None:
         if exchange not in EXCHANGES:
             raise ValueError(f"Unknown exchange {exchange!r}. Choose one of: {', '.join(EXCHANGES)}.")
         self._comm_hook = [kwargs.get(f"ddp_comm_{name}") for name in ("state", "hook", "wrapper")]
-        if exchange != "allreduce" and any(part is not None for part in self._comm_hook):
-            raise ValueError(
-                f"exchange={exchange!r} leaves nothing for a ddp_comm_hook to compress. Drop one of the two."
-            )
+        self._local = LocalOptions.unless_every_step(sync_every, exchange, correct_drift, outer_lr, outer_momentum)
+        self._choice = f"sync_every={sync_every}" if self._local else f"exchange={exchange!r}"
+        if (self._local or exchange != "allreduce") and any(part is not None for part in self._comm_hook):
+            raise ValueError(f"{self._choice} leaves nothing for a ddp_comm_hook to compress. Drop one of the two.")
         super().__init__(**kwargs)
-        self.exchange, self._options = exchange, ExchangeOptions(powersgd_rank)
+        self.exchange, self.sync_every, self._options = exchange, sync_every, ExchangeOptions(powersgd_rank)
+        self._kind = LocalExchange if self._local else EXCHANGES[exchange]
         self._exchange: Exchange | None = None
         self._served: list[Optimizer] = []
+        self._undo: list[Callable[[], None]] = []
         self._mailbox = Mailbox()
 
     @property
@@ -60,27 +79,47 @@ class SVRGStrategy(DDPStrategy):
             return None
         return self.link.bits_sent if self.link else self._mailbox.read() or 0
 
+    def agreed(self) -> AbstractContextManager[None]:
+        """Under local steps, the model inside it is the one that validation would see. Every rank has to enter it."""
+        return self._exchange.agreed(self._ranks_answer()) if self._exchange else nullcontext()
+
     @override
     def setup(self, trainer: Trainer) -> None:
         if trainer.state.fn != TrainerFn.FITTING:
             super().setup(trainer)
             return
         write_checkpoints_atomically(self)
-        self._exchange = exchange = EXCHANGES[self.exchange](Link(self.root_device), self._options)
+        link, options = Link(self.root_device), self._options
+        exchange = LocalExchange(link, options, self._local) if self._local else EXCHANGES[self.exchange](link, options)
+        self._exchange = exchange
         super().setup(trainer)
         assert self.model is not None
         self._served, self._averages_latecomers = [], exchange.uses_ddp
         exchange.attach(self.model, getattr(self.precision_plugin, "scaler", None))
         self._latecomers = Latecomers(self.model, exchange.link)
         self._follow_optimizers()
+        if isinstance(exchange, LocalExchange):
+            support.require_no_weight_averaging(trainer)
+            self._release()
+            self._undo.append(internals.around_validation(trainer, self.agreed))
+            self._undo.append(internals.before_train_end(trainer, exchange.rounds.sync))
+
+    def _release(self) -> None:
+        while self._undo:
+            self._undo.pop()()
+
+    @override
+    def teardown(self) -> None:
+        self._release()
+        super().teardown()
 
     def _follow_optimizers(self) -> None:
         """They can be replaced, or be given new parameters, at any step."""
         exchange, module = self._exchange, self.lightning_module
         assert exchange is not None and module is not None
         if not exchange.uses_ddp:
-            support.require_automatic_optimization(module, f"exchange={self.exchange!r}")
-            support.only_optimizer(module.trainer, f"exchange={self.exchange!r}")
+            support.require_automatic_optimization(module, self._choice)
+            support.only_optimizer(module.trainer, self._choice)
         for optimizer in self.optimizers:
             if optimizer not in self._served:
                 exchange.serve(optimizer)
@@ -108,9 +147,8 @@ class SVRGStrategy(DDPStrategy):
     @override
     def configure_ddp(self) -> None:
         assert self.model is not None
-        if not EXCHANGES[self.exchange].uses_ddp:
-            # Not counted, just as DDP's own first broadcast is not.
-            Link(self.root_device).broadcast_([*self.model.parameters(), *self.model.buffers()])
+        if not self._kind.uses_ddp:
+            start_alike(self.model, Link(self.root_device))
             return
         super().configure_ddp()
         state, hook, wrapper = self._comm_hook
@@ -121,6 +159,8 @@ class SVRGStrategy(DDPStrategy):
     def on_train_start(self) -> None:
         assert self.lightning_module is not None
         support.require_equal_epochs(self.lightning_module.trainer)
+        if isinstance(self._exchange, LocalExchange):  # until now, a resumed model held the agreed weights
+            self._exchange.rounds.back_to_own()
 
     @override
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
@@ -152,7 +192,9 @@ class SVRGStrategy(DDPStrategy):
     @override
     def lightning_module_state_dict(self) -> dict[str, Any]:
         self._align_buffers()
-        return super().lightning_module_state_dict()
+        with self.agreed():
+            state = super().lightning_module_state_dict()
+            return deepcopy(state) if self._local else state
 
     def _ranks_answer(self) -> bool:
         """Not after an exception, which may be this rank's alone, nor once they have gone."""
@@ -160,21 +202,12 @@ class SVRGStrategy(DDPStrategy):
         return torch.distributed.is_initialized() and not self.lightning_module.trainer.interrupted
 
     def _align_buffers(self) -> None:
-        """Running statistics become the ranks' mean where no DDP keeps them together; the rest, the first rank's."""
         module, link = self.lightning_module, self.link
         if module is None or link is None or module.trainer.state.fn != TrainerFn.FITTING or link.size == 1:
             return
-        if module.trainer.sanity_checking or not self._ranks_answer():
+        if self._local or module.trainer.sanity_checking or not self._ranks_answer():
             return
-        buffers = dict(module.named_buffers())
-        averaged = () if EXCHANGES[self.exchange].uses_ddp else ("running_mean", "running_var")
-        statistics = [buffers.pop(name) for name in list(buffers) if name.endswith(averaged)]
-        # In float64, so that the mean of equal values is that value.
-        sums = [statistic.to(torch.float64, copy=True) for statistic in statistics]
-        link.sum_(sums)
-        for statistic, total in zip(statistics, sums, strict=True):
-            statistic.copy_(total / link.size)
-        link.broadcast_(list(buffers.values()))
+        align_buffers(dict(module.named_buffers()), link, average_statistics=not self._kind.uses_ddp)
 
     @override
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:

@@ -30,6 +30,24 @@ def require_whole_replicas(trainer: Trainer) -> None:
         )
 
 
+def require_shared_steps(sync_every: int) -> None:
+    if sync_every > 1:
+        raise ValueError(
+            f"SVRGCallback needs one snapshot for all ranks, and with sync_every={sync_every} each has weights of its "
+            "own. Drop the callback and pass correct_drift=True, which is SVRG's correction between ranks, or use "
+            "sync_every=1."
+        )
+
+
+def require_no_weight_averaging(trainer: Trainer) -> None:
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if any(kind.__name__.endswith("WeightAveraging") for kind in type(callback).__mro__):
+            raise ValueError(
+                f"{type(callback).__name__} would average each rank's own weights, and so end with another model on "
+                "each. Drop it, or use sync_every=1."
+            )
+
+
 def require_automatic_optimization(module: LightningModule, who: str) -> None:
     if not module.automatic_optimization:
         raise ValueError(

@@ -22,9 +22,7 @@ class RunRecord:
 
     @property
     def merit(self) -> float | None:
-        """What runs are ranked by: validation accuracy, or for a task without it the negated validation loss."""
-        accuracy, loss = self.result.get("val_accuracy"), self.result.get("val_loss")
-        return -loss if accuracy is None and loss is not None else accuracy
+        return merit_of(self.result)
 
     def history(self) -> dict[str, dict[int, float]]:
         """For each column of metrics.csv, its values by step."""
@@ -40,6 +38,12 @@ class RunRecord:
             self.detail = f"Left out of the curves: cannot read metrics.csv ({error!r})"
             return {}
         return columns
+
+
+def merit_of(result: dict[str, Any]) -> float | None:
+    """What runs are ranked by: validation accuracy, or for a task without it the negated validation loss."""
+    accuracy, loss = result.get("val_accuracy"), result.get("val_loss")
+    return -loss if accuracy is None and loss is not None else accuracy
 
 
 def find_runs(sweep: Path) -> list[RunRecord]:

@@ -28,7 +28,10 @@ _INCIDENTAL = (
 
 # Keys that came after format version 1, and when each has an effect. Otherwise it must leave a run's folder name
 # alone. A new key whose default is null needs no entry.
-_ADDED: dict[str, Callable[[dict[str, Any]], bool]] = {"powersgd_rank": lambda flat: flat["exchange"] == "powersgd"}
+_ADDED: dict[str, Callable[[dict[str, Any]], bool]] = {
+    "powersgd_rank": lambda flat: flat["exchange"] == "powersgd",
+    **dict.fromkeys(("sync_every", "correct_drift", "outer_lr", "outer_momentum"), lambda flat: flat["sync_every"] > 1),
+}
 _OUR_NETWORK = re.compile(r"^signsvrg\.bench\..*\.")
 
 
@@ -53,6 +56,8 @@ def run_name(config: dict[str, Any]) -> str:
     parts = [config["data"]["name"], config["model"]["name"], config["optimizer_name"]]
     if config["exchange"] != "allreduce":
         parts.append(config["exchange"])
+    if config.get("sync_every", 1) > 1:
+        parts.append(f"local{config['sync_every']}")
     return "-".join([*parts, f"lr{config['optimizer'].get('lr')}", f"seed{config['seed']}"])
 
 

@@ -44,13 +44,19 @@ def build_trainer(config: DictConfig, folder: Path) -> Trainer:
     if arguments.get("enable_progress_bar", not arguments.get("barebones")):
         arguments["callbacks"] = [*arguments.get("callbacks", ()), TQDMProgressBar(refresh_rate=20)]
     alone = arguments["devices"] == 1 and arguments["num_nodes"] == 1 and config.exchange == "allreduce"
+    alone = alone and config.sync_every == 1
     strategy = arguments.get("strategy", "auto")
     if strategy == "svrg_ddp" or (strategy == "auto" and not alone):
-        timeout = timedelta(seconds=config.timeout_seconds)
-        arguments["strategy"] = SVRGStrategy(config.exchange, powersgd_rank=config.powersgd_rank, timeout=timeout)
+        arguments["strategy"] = build_strategy(config)
     trainer = Trainer(**arguments)
     write_checkpoints_atomically(trainer.strategy)
     return trainer
+
+
+def build_strategy(config: DictConfig) -> SVRGStrategy:
+    keys = ("exchange", "powersgd_rank", "sync_every", "correct_drift", "outer_lr", "outer_momentum")
+    timeout = timedelta(seconds=config.timeout_seconds)
+    return SVRGStrategy(**{key: config[key] for key in keys}, timeout=timeout, gradient_as_bucket_view=True)
 
 
 def add_callbacks(trainer: Trainer, *callbacks: Callback | None) -> None:

@@ -1,13 +1,14 @@
 """Saves last.ckpt at the points from which a run resumes exactly."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from typing_extensions import override
 
+from signsvrg.bench.training.learner import Learner
 from signsvrg.bench.training.preemption import Preempted, StopRequest
 from signsvrg.bench.training.recorder import Recorder, ends_epoch
 from signsvrg.validation import require_format
@@ -51,6 +52,7 @@ class LastCheckpoint(Checkpoint):
 
     def _save(self, trainer: Trainer, stop: int) -> None:
         self._recorder.stop_clock(trainer.lightning_module)
+        cast(Learner, trainer.lightning_module).require_finite()
         trainer.save_checkpoint(self._path, weights_only=False)
         if stop:
             raise Preempted(stop)

@@ -44,10 +44,11 @@ class Feed(LightningDataModule):
     def val_dataloader(self) -> DataLoader:
         return self.share_of(self.task.val)
 
-    def share_of(self, samples: Samples) -> DataLoader:
+    def share_of(self, samples: Samples, gradient: bool = False) -> DataLoader:
         """This rank's part of `samples`, for evaluation. Together the ranks see every sample once."""
         own = torch.arange(len(samples))[self._rank :: self._ranks]
-        batches = list(own.split(self._rank_batch_size)) if len(own) else []
+        size = self._rank_batch_size * (1 if gradient else 4)  # with no graph to keep, more fit
+        batches = list(own.split(size)) if len(own) else []
         return DataLoader(samples, batch_sampler=batches, **self._options(samples))
 
     def _options(self, samples: Samples) -> dict[str, Any]:

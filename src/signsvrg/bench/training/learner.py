@@ -12,9 +12,9 @@ from typing_extensions import override
 from signsvrg.bench.tasks.samples import Batch
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.measure import Scores
+from signsvrg.bench.training.optimizers import build_optimizer
 from signsvrg.bench.training.schedule import Schedule
 from signsvrg.finite import first_non_finite, non_finite_error
-from signsvrg.optim.partner import partner
 
 # Format version 1 has it under this name. Left to the data module, the key would change with the name of its class.
 _POSITION = "ImageData"
@@ -49,14 +49,11 @@ class Learner(LightningModule):
             loss = loss * len(targets) * len(self._data.batches) * self.trainer.world_size / len(self._data.task.train)
         return {"loss": loss, "outputs": outputs.detach()}
 
-    @override
-    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        # The sign kernels look for themselves, unless clipping comes first. A scaler skips such steps.
-        checks_itself = partner(optimizer).finds_non_finite and not self.trainer.gradient_clip_val
-        if not checks_itself and getattr(self.trainer.precision_plugin, "scaler", None) is None:
-            name = first_non_finite({name: p.grad for name, p in self.named_parameters() if p.grad is not None})
-            if name is not None:
-                raise non_finite_error(name, self.global_step)
+    def require_finite(self) -> None:
+        """For when the clock stands still. A check in every step would slow just the baselines, since ours is free."""
+        alone = getattr(self.trainer.strategy, "sync_every", 1) > 1  # a round's end then stops all ranks together
+        if not alone and (name := first_non_finite(dict(self.named_parameters()))) is not None:
+            raise non_finite_error(name, self.global_step, "value")
 
     @override
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
@@ -71,7 +68,11 @@ class Learner(LightningModule):
 
     @override
     def configure_optimizers(self) -> Any:
-        optimizer = self._make_optimizer(self.named_parameters())
+        # Lightning cannot clip under a loss scaler if the optimizer does the unscaling, as a fused one does.
+        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+        optimizer = build_optimizer(
+            self._make_optimizer, self, may_fuse=not (scaled and self.trainer.gradient_clip_val)
+        )
         # A lambda, because LambdaLR would put a callable object's attributes in the checkpoint.
         scheduler = LambdaLR(optimizer, lambda step: self._schedule.factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}

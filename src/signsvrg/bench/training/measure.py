@@ -1,5 +1,7 @@
 """Loss, accuracy and gradient norms over a whole data set. None of this counts as training cost."""
 
+from contextlib import nullcontext
+
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
@@ -40,8 +42,8 @@ def measure(trainer: Trainer, feed: Feed, samples: Samples, prefix: str, gradien
     modes = {module: module.training for module in model.modules()}
     scores = Scores(feed.task)
     model.eval()
-    with torch.set_grad_enabled(gradient):
-        for values, labels in feed.share_of(samples):
+    with getattr(trainer.strategy, "agreed", nullcontext)(), torch.set_grad_enabled(gradient):
+        for values, labels in feed.share_of(samples, gradient):
             inputs, targets = feed.prepare((values.to(device), labels.to(device)), training=False)
             loss = scores.add(model(inputs), targets)
             if gradient:

@@ -104,6 +104,11 @@ class Recorder(Callback):
         self._write(trainer, self.training_set_figures(trainer) if due else {})
         self._data.batches.finish_epoch()
 
+    @override
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if getattr(trainer.strategy, "sync_every", 1) > 1:  # a short last round ends after the last row
+            self.costs["bits_sent"] = _most_bits_sent(trainer)
+
     def start_clock(self) -> None:
         self._started = self._started or time.perf_counter()
 
@@ -120,6 +125,7 @@ class Recorder(Callback):
     def _write(self, trainer: Trainer, figures: dict[str, float]) -> None:
         learner, reduction = trainer.lightning_module, self._reduction()
         assert isinstance(learner, Learner)
+        learner.require_finite()
         samples = self._totals["samples"]
         self._totals["costs"] = costs = {
             "epoch": samples / len(self._data.task.train),

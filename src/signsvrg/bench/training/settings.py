@@ -10,6 +10,7 @@ from signsvrg.bench.tracking.session import MODES
 from signsvrg.bench.training.partition import PARTITIONS
 from signsvrg.bench.training.schedule import DECAYS
 from signsvrg.exchange.catalog import EXCHANGES
+from signsvrg.exchange.local.options import LocalOptions
 from signsvrg.validation import require_count, require_number
 
 
@@ -39,6 +40,15 @@ def check_settings(config: DictConfig) -> None:
     if config.logger.wandb:
         _require_choice("logger.wandb.mode", config.logger.wandb.mode, MODES)
 
+    local = LocalOptions.unless_every_step(
+        config.sync_every, config.exchange, config.correct_drift, config.outer_lr, config.outer_momentum
+    )
+    if local and config.variance_reduction.enabled:
+        raise UsageError(
+            f"optimizer={config.optimizer_name} takes snapshots, which ranks cannot share under sync_every="
+            f"{config.sync_every}. Use another, such as optimizer=adamw correct_drift=true."
+        )
+
     trainer = config.trainer
     if config.full_batch and (config.variance_reduction.enabled or trainer.accumulate_grad_batches):
         raise UsageError(
@@ -51,8 +61,9 @@ def check_settings(config: DictConfig) -> None:
         )
     if trainer.strategy not in (None, "auto", "svrg_ddp"):
         _require_choice("trainer.strategy", trainer.strategy, ("svrg_ddp", "ddp"))
-        if config.exchange != "allreduce":
-            raise UsageError(f"exchange={config.exchange} needs its own strategy. Leave trainer.strategy unset.")
+        if config.trainer.strategy == "ddp" and (local or config.exchange != "allreduce"):
+            choice = f"sync_every={config.sync_every}" if local else f"exchange={config.exchange}"
+            raise UsageError(f"{choice} needs its own strategy. Leave trainer.strategy unset.")
 
 
 def _require_choice(key: str, value: Any, choices: Collection[str]) -> None:

@@ -1,0 +1,68 @@
+"""Gets between the gradient and the inner optimizer, however its step is called."""
+
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+
+from signsvrg.exchange.hooks import require_dense_buckets
+from signsvrg.exchange.local.rounds import Rounds
+
+
+def require_local_model(model: nn.Module) -> None:
+    if any(isinstance(module, DistributedDataParallel) for module in model.modules()):
+        raise ValueError("DistributedDataParallel would average every gradient. Give local steps the bare model.")
+    require_dense_buckets(model, "sync_every")
+
+
+def require_local_optimizer(optimizer: Optimizer) -> None:
+    if hasattr(optimizer, "consolidate_state_dict"):
+        raise ValueError(
+            f"{type(optimizer).__name__} shares its steps among the ranks, and local steps are each rank's own. "
+            "Use the optimizer unwrapped."
+        )
+    if getattr(optimizer, "needs_snapshots", bool)():
+        raise ValueError(
+            f"{type(optimizer).__name__} needs snapshots, which local steps do not take. Use another optimizer, "
+            "such as AdamW with correct_drift=True, or sync_every=1."
+        )
+
+
+def optimized(optimizer: Optimizer) -> list[Tensor]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+
+def corrected_step(rounds: Rounds, optimizer: Optimizer, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Takes `step` on v in place of g, unless a loss scaler has found an overflow."""
+    if not _unscale(optimizer):
+        return None
+    closure = args[0] if args and callable(args[0]) else kwargs.get("closure")
+    if closure is None:
+        rounds.correct(count=True)
+        return step(*args, **kwargs)
+    calls = count()
+
+    def corrected() -> Any:  # the gradient does not exist before this, and L-BFGS asks for many
+        loss = closure()
+        rounds.correct(count=next(calls) == 0)
+        return loss
+
+    return step(corrected, *args[1:], **kwargs) if args else step(**kwargs | {"closure": corrected})
+
+
+@torch.no_grad()
+def _unscale(optimizer: Any) -> bool:
+    """A GradScaler leaves its work to a fused optimizer, in two attributes. Returns whether the step may be taken."""
+    found_inf, scale = getattr(optimizer, "found_inf", None), getattr(optimizer, "grad_scale", None)
+    if found_inf is None:
+        return True
+    optimizer.found_inf = optimizer.grad_scale = None
+    if found_inf:
+        return False
+    if scale is not None and (gradients := [p.grad for p in optimized(optimizer) if p.grad is not None]):
+        torch._foreach_mul_(gradients, scale.double().reciprocal().float().view(()))
+    return True
