@@ -32,9 +32,12 @@ variance_reduction:
   reference_batches: null
 
 schedule:
-  decay: cosine  # cosine or constant
+  decay: cosine  # cosine, constant or step
   warmup_steps: 0
-  final_factor: 0.0  # the share of lr that the cosine ends at
+  final_factor: 0.0  # the share of lr that the decay ends at
+  milestones: [0.5, 0.75]  # step: the shares of the run at which lr is multiplied by step_factor
+  step_factor: 0.1
+decay_norms_and_biases: true  # false keeps weight decay off all vectors
 
 checkpoint_every_n_steps: 1000  # and after every epoch
 measure_every_n_epochs: 1  # loss and gradient norms over the training set; 0: only at the end

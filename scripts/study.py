@@ -13,6 +13,7 @@ import argparse
 import itertools
 import math
 import os
+import shlex
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -21,8 +22,7 @@ from pathlib import Path
 from hydra import compose, initialize_config_dir
 from omegaconf import DictConfig, OmegaConf
 
-from signsvrg.bench.cli import fold_lr_scale
-from signsvrg.bench.jobs import read_jobs
+from signsvrg.bench.cli import prepare
 from signsvrg.bench.runs.identity import folder_name
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -35,7 +35,7 @@ Point = dict[str, float]
 
 def configure(overrides: Sequence[str]) -> DictConfig:
     config = compose("config", list(overrides))
-    fold_lr_scale(config)
+    prepare(config)
     return config
 
 
@@ -87,7 +87,7 @@ def main() -> None:
     parser.add_argument("overrides", nargs="*", help="for train.py, such as data.root=...")
     parser.add_argument("--only", help="some of the experiment's optimizers, with commas between them")
     parser.add_argument("--exchanges", help="some of its exchanges, likewise")
-    parser.add_argument("--methods", type=Path, help="a job list, whose settings are where tuning starts")
+    parser.add_argument("--methods", type=Path, help="a line of overrides each, which is where tuning starts")
     parser.add_argument("--keep-outer", action="store_true", help="leave out step 3")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_intermixed_args()
@@ -99,7 +99,7 @@ def main() -> None:
             torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
             os.execv(sys.executable, [sys.executable, *torchrun, *sys.argv])
         if options.methods:
-            methods = read_jobs(options.methods)
+            methods = [words for line in options.methods.read_text().splitlines() if (words := shlex.split(line, True))]
         else:
             axes = {"optimizer": options.only or grid.optimizer, "exchange": options.exchanges or grid.get("exchange")}
             choices = [[f"{key}={value}" for value in values.split(",")] for key, values in axes.items() if values]

@@ -11,10 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, VarianceReducer
-from signsvrg.kernels.interface import Operand
 from signsvrg.kernels.noise import noise_key, stratified_key, uniform_noise
+from signsvrg.kernels.operand import Operand
 from signsvrg.kernels.reference import ReferenceBackend
-from signsvrg.kernels.selection import select_backend
+from signsvrg.kernels.selection import load_backend
+from signsvrg.kernels.table import Table
 
 DEVICES = {"numba": torch.device("cpu"), "triton": torch.device("cuda:0" if torch.cuda.is_available() else "cpu")}
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="this PyTorch has no Triton")
@@ -24,10 +25,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:invalid value encountered")  # N
 dtypes = st.sampled_from([torch.float32, torch.float64])
 orders = st.sampled_from([1, 1.5, 2, 300, math.inf])
 OPTIONAL = ("gradient", "amplitude", "momentum", "peak", "snapshot")
-
-
-def backend(name):
-    return select_backend(name, frozenset({(DEVICES[name], torch.float32)}))
 
 
 @st.composite
@@ -56,13 +53,13 @@ def build(recipe, device):
 
 def assert_same(name, recipe, call):
     outcomes = []
-    for candidate, device in ((backend(name), DEVICES[name]), (ReferenceBackend(), "cpu")):
+    for candidate, device in ((load_backend(name), DEVICES[name]), (ReferenceBackend(), "cpu")):
         operands, end = build(recipe, device)
         # Untouched pages cost nothing, so the bits of a coordinate beyond 2³² can have their true place.
         planes = torch.empty((3, end // 8), dtype=torch.uint8, device=device)
         own = planes[:, recipe[1] // 8 :]
         own.copy_(torch.randint(256, own.shape, generator=torch.Generator().manual_seed(2)))
-        tally = call(candidate, operands, planes).read()
+        tally = call(candidate, Table.of(operands), planes).read()
         tensors = [t.cpu() for o in operands for t in (o.weights, o.momentum, o.peak) if t is not None]
         outcomes.append((tally, [*tensors, own.cpu()]))
     (tally, tensors), (expected_tally, expected) = outcomes
@@ -75,22 +72,28 @@ def assert_same(name, recipe, call):
 @settings(max_examples=30)
 @given(operand_recipes(), orders, st.booleans())
 def test_step(name, recipe, q, commit):
-    assert_same(name, recipe, lambda b, operands, _: b.step(operands, stratified_key(3, 4, 5), q, commit))
+    assert_same(name, recipe, lambda b, table, _: b.step(table, stratified_key(3, 4, 5), q, commit))
 
 
 @compiled
 @settings(max_examples=25)
 @given(operand_recipes())
 def test_encode(name, recipe):
-    assert_same(name, recipe, lambda b, operands, planes: b.encode(operands, stratified_key(3, 4, 5), planes[1]))
+    assert_same(name, recipe, lambda b, table, planes: b.encode(table, stratified_key(3, 4, 5), planes[1]))
 
 
 @compiled
 @settings(max_examples=25)
-@given(operand_recipes(), orders, st.booleans())
-def test_apply(name, recipe, q, commit):
+@given(operand_recipes(), orders, st.booleans(), st.booleans())
+def test_apply(name, recipe, q, commit, settled):
     coefficients = torch.randn(len(recipe[0]), 4, dtype=torch.float64)
-    assert_same(name, recipe, lambda b, operands, planes: b.apply(operands, planes, coefficients, q, commit))
+    rates = torch.tensor([[0.5, 0.9], [0, 1], [0, 0.5], [2, 1]], dtype=torch.float64)[: len(recipe[0])]
+
+    def apply(backend, table, planes):
+        own_rates = rates.to(planes.device) if settled else None
+        return backend.apply(table, planes, coefficients.to(planes.device), q, commit, own_rates)
+
+    assert_same(name, recipe, apply)
 
 
 @compiled
@@ -100,15 +103,15 @@ def test_noise_is_identical_to_the_last_bit(name, offset):
     key = stratified_key(7, 8, 9)
     gradient = -uniform_noise(key, offset, 5000, DEVICES[name])
     weights = torch.zeros_like(gradient)
-    backend(name).step([Operand(weights, offset, gradient, lr=1, floor=1)], key, 1, True)
+    load_backend(name).step(Table.of([Operand(weights, offset, gradient, lr=1, floor=1)]), key, 1, True)
     assert not weights.any()
-    backend(name).step([Operand(weights, offset, gradient + 2**-23, lr=1, floor=1)], key, 1, True)
+    load_backend(name).step(Table.of([Operand(weights, offset, gradient + 2**-23, lr=1, floor=1)]), key, 1, True)
     assert (weights == -1).all()
 
 
 def test_reference_packs_as_numpy_does():
     gradient, bits = torch.randn(21), torch.zeros(3, dtype=torch.uint8)
-    ReferenceBackend().encode([Operand(torch.zeros(21), 0, gradient)], noise_key(0, 0, 0), bits)
+    ReferenceBackend().encode(Table.of([Operand(torch.zeros(21), 0, gradient)]), noise_key(0, 0, 0), bits)
     assert bits.tolist() == np.packbits(gradient.numpy() > 0, bitorder="little").tolist()
 
 

@@ -9,8 +9,20 @@ import signsvrg
 
 SOURCE = Path(signsvrg.__file__).parent
 LAYERS = {
-    "": ["kernels", "exchange", "optim", "reduction", "lightning", "theory", "bench"],
-    "bench": ["errors", "tasks", "models", "runs", "report", "tracking", "training", "run", "cli", "claims"],
+    "": ["kernels", "exchange", "optim", "reduction", "lightning", "theory", "check", "bench"],
+    "bench": [
+        "errors",
+        "schema",
+        "tasks",
+        "models",
+        "runs",
+        "report",
+        "tracking",
+        "training",
+        "run",
+        "cli",
+        "claims",
+    ],
 }
 FILES = sorted(path.relative_to(SOURCE) for path in SOURCE.rglob("*.py") if path != SOURCE / "__init__.py")
 

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from signsvrg import SignSGDPlus
-from signsvrg.kernels.noise import noise_key, stratified_key, uniform_noise
+from signsvrg.kernels.noise import coins, noise_key, stratified_key, uniform_noise
 
 N = 1 << 18
 
@@ -76,3 +76,13 @@ def test_tensors_get_independent_noise_and_the_global_generator_is_untouched():
     SignSGDPlus([{"params": [tensor]} for tensor in tensors], lr=1, bound=1).step()
     assert abs((tensors[0] * tensors[1]).mean().item()) < 4 / N**0.5
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_votes_coins_are_fair_at_every_bit_and_cut_anywhere():
+    key = noise_key(1, 2, -1)
+    stream = coins(key, 0, 2**18)
+    bits = np.unpackbits(stream.numpy()).reshape(-1, 32).astype(float)
+    limit = 4.5 / len(bits) ** 0.5
+    assert abs(2 * bits.mean(axis=0) - 1).max() < limit
+    assert abs(np.corrcoef(np.hstack([bits[1:], bits[:-1]]).T) - np.eye(64)).max() < limit
+    assert torch.equal(coins(key, 800, 16), stream[800:816])

@@ -9,10 +9,13 @@ from pathlib import Path
 
 import pytest
 import torch
+import workers
+from processes import on_ranks
 
 import signsvrg
 from signsvrg import SignSGD
 from signsvrg.kernels import selection
+from signsvrg.kernels.numba_backend import NumbaBackend
 
 STEP = """
 import torch, signsvrg
@@ -28,14 +31,16 @@ print(sum(_serial._dispatcher.stats.cache_hits.values()), _serial._dispatcher.st
 THREADS_AND_FORKS = """
 import os, torch
 from torch.utils.data import DataLoader
-from signsvrg.kernels.interface import Operand
+from signsvrg.kernels.operand import Operand
+from signsvrg.kernels.table import Table
 from signsvrg.kernels.noise import noise_key
 from signsvrg.kernels.numba_backend import NumbaBackend, _parallel
 
 gradient, snapshot = torch.randn(2, 300_001)
 def step(*_):
     operand = Operand(torch.from_numpy(snapshot.numpy() * 2), 0, gradient, lr=0.1, floor=1, snapshot=snapshot)
-    return tuple(NumbaBackend().step([operand], noise_key(0, 0, 0), 1, True).read()), operand.weights.numpy().tobytes()
+    tally = NumbaBackend().step(Table.of([operand]), noise_key(0, 0, 0), 1, True).read()
+    return tuple(tally), operand.weights.numpy().tobytes()
 
 torch.set_num_threads(1)
 alone = step()
@@ -116,3 +121,32 @@ def test_triton_refuses_cpu_parameters(monkeypatch):
     selection.select_backend.cache_clear()
     with pytest.raises(RuntimeError, match="needs parameters on cuda"):
         SignSGD(parameters(), lr=1, backend="triton")
+
+
+def train_with_one_bare_node():
+    """The second rank cannot load its kernels, as on a node without a compiler."""
+    if os.environ["RANK"] == "1":
+        sys.modules["signsvrg.kernels.numba_backend"] = None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trainer = workers.train("automatic", "allreduce", 2)
+    told = any("different backends (numba, reference)" in str(warning.message) for warning in caught)
+    return trainer.optimizers[0].backend, told, trainer.optimizers[0].distance, workers.weights(trainer).tobytes()
+
+
+def test_ranks_settle_on_a_backend_that_all_have():
+    first, second = on_ranks(2, train_with_one_bare_node)
+    assert first == second
+    assert first[:2] == ("reference", True)
+
+
+def train_with_a_miscompiled_job():
+    apply = NumbaBackend.apply
+    NumbaBackend.apply = lambda self, table, planes, *rest: apply(self, table, ~planes, *rest)
+    alone = SignSGD(parameters(), lr=1).backend
+    with pytest.warns(UserWarning, match="'apply 2 planes"):
+        return alone, workers.train("signum", "mean", 2).optimizers[0].backend
+
+
+def test_the_trial_covers_the_jobs_of_an_exchange():
+    assert on_ranks(2, train_with_a_miscompiled_job) == [("numba", "reference")] * 2

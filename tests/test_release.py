@@ -19,6 +19,8 @@ from signsvrg.bench.runs.identity import folder_name
 STORED = Path(__file__).parent / "released" / "v1"
 SURFACE = json.loads((STORED / "surface.json").read_text())
 ENDINGS = torch.load(STORED / "endings.pt", weights_only=True)
+PLAIN = ("~recipe", "schedule.decay=cosine", "decay_norms_and_biases=true")  # as docs/sweeps.md gives them
+OLD_RECIPES = {"experiment=cifar10": (*PLAIN, "data.epochs=160"), "experiment=cifar100": PLAIN}
 ROUNDING = {"rtol": 0, "atol": 1e-9}  # of another CPU's sums, in float64; one wrong sign is 1e-3
 
 
@@ -77,7 +79,7 @@ def test_config_keys_stay():
 
 @pytest.mark.parametrize("choice", SURFACE["folders"])
 def test_each_choice_keeps_its_keys_and_its_folder(choice):
-    config = programs.composed(ROOT, choice)
+    config = programs.composed(ROOT, choice, *OLD_RECIPES.get(choice, ()))
     assert set(SURFACE["further keys"][choice]) <= set(programs.dotted(config))
     assert folder_name(config) == SURFACE["folders"][choice]
 

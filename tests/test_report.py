@@ -1,15 +1,21 @@
 import csv
 import json
 import re
+import shutil
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from omegaconf import OmegaConf
-from runs import configure
+from PIL import Image
+from runs import ROOT, configure
 
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.report.cli import write_report
+from signsvrg.bench.report import accuracy_axis
+from signsvrg.bench.report.cli import main, write_report
 from signsvrg.bench.report.comparison import compare
+from signsvrg.bench.report.plotted import Plotted
 from signsvrg.bench.report.records import find_runs
 from signsvrg.bench.runs.folder import RunFolder
 
@@ -54,7 +60,7 @@ def test_learning_rate_is_chosen_on_validation_and_seeds_are_pooled(write_run):
     ((entry,),) = entries()
     assert (entry.lr, entry.notes) == (0.1, ["best of 3 lrs"])
     assert entry.figure("test_accuracy") == pytest.approx((0.5, 0.02**0.5))
-    curve = entry.curves["train_loss"]
+    curve = entry.curve("train_loss")
     assert (curve.mean.tolist(), curve.axes["seconds"].tolist()) == ([5, 1], [2.5, 6])
     assert curve.spread.tolist() == pytest.approx([2**0.5, 0])
 
@@ -108,9 +114,73 @@ def test_every_run_is_listed_and_names_stay_text(write_run):
     traces = json.JSONDecoder().raw_decode(body[body.index('[{"', body.index("Plotly.newPlot")) :])[0]
     assert "&lt;img" in traces[0]["name"]
     assert r"\<img src=x onerror=alert(1)\>\|" in Path("sweep/leaderboard.md").read_text()
-    assert {path.suffix for path in Path("sweep/figures").iterdir()} == {".png", ".pdf"}
+    assert {path.suffix for path in Path("sweep/figures").iterdir()} == {".png", ".pdf", ".csv"}
 
 
 def test_a_folder_without_runs_is_an_error():
     with pytest.raises(UsageError, match="no runs"):
         write_report(Path())
+
+
+def write_curves(write_run):
+    for name, lr, seed, accuracies in [
+        ("a", 0.1, 0, (0.1, 0.971, 0.975)),
+        ("b", 0.1, 1, (0.1, 0.96, 0.977)),
+        ("c", 0.01, 0, (0.1, 0.5, 0.6)),
+        ("d", 1.0, 0, (0.1, 0.9, 0.97)),
+    ]:
+        rows = [f"{10 * i},{i},{100 * i},{1000 * i},{i + seed},{value}" for i, value in enumerate(accuracies, start=1)]
+        header = "step,epoch,gradient_evaluations,bits_sent,seconds,val_accuracy"
+        write_run(name, lr=lr, seed=seed, val=accuracies[-1]).history.write_text("\n".join([header, *rows]))
+
+
+@pytest.mark.parametrize(
+    ("target", "expected"),
+    [
+        (0.97, ["0.97", "2", "25.0", "250.0", "2500.0", "3.0"]),
+        (0.976, ["0.976", "1", "", "", "", ""]),
+        (None, ["0.975", "2", "30.0", "300.0", "3000.0", "3.5"]),
+    ],
+)
+def test_the_cost_of_a_target_is_that_of_all_seeds(write_run, target, expected):
+    write_curves(write_run)
+    write_report(Path("sweep"), target)
+    (row,) = table("targets.csv")
+    assert [
+        row[key] for key in ("target", "reached", "step", "gradient_evaluations", "bits_sent", "seconds")
+    ] == expected
+
+
+def test_figures_are_drawn_again_from_their_table_alone(write_run, monkeypatch):
+    write_curves(write_run)
+    write_report(Path("sweep"))
+    (source,) = Path("sweep/figures").glob("*.csv")
+    plotted = Plotted.from_csv(Path(shutil.copy(source, "again.csv")))
+    (by_rate,) = plotted.by_rate
+    assert (by_rate.axes["lr"].tolist(), by_rate.mean.tolist()) == ([0.01, 0.1, 1.0], [0.6, 0.975, 0.97])
+    low, high = accuracy_axis.limits(plotted.curves("val_accuracy"))
+    assert accuracy_axis.logit([0.95]) < low < high < accuracy_axis.logit([0.985])
+    monkeypatch.setattr(sys, "argv", ["signsvrg-report", "again.csv"])
+    main()
+    for end in (".png", "-lr.png"):
+        drawn, first = (np.asarray(Image.open(path), int) for path in (f"again{end}", f"{source.with_suffix('')}{end}"))
+        assert abs(drawn - first).mean() < 0.01
+
+
+def test_the_outer_settings_are_chosen_with_the_rate(write_run):
+    for name, lr, momentum, val in [
+        ("a", 0.1, 0.0, 0.7),
+        ("b", 0.1, 0.6, 0.9),
+        ("c", 0.2, 0.6, 0.8),
+        ("d", 0.4, 0.0, 0.1),
+    ]:
+        write_run(name, lr=lr, val=val, sync_every=8, outer_momentum=momentum)
+    write_run("e", sync_every=8, correct_drift=True, val=0.5)
+    plain, corrected = entries()[0]
+    assert (plain.label, plain.grid, plain.outer["outer_momentum"]) == ("sgd, 8 local steps", [0.1, 0.2], 0.6)
+    assert corrected.label == "sgd, 8 local steps, corrected"
+
+
+@pytest.mark.parametrize("figure", sorted((ROOT / "docs/benchmarks").glob("*.png")), ids=lambda path: path.name)
+def test_each_published_figure_has_its_table(figure):
+    assert len(figure.with_name(f"{figure.stem.removesuffix('-lr')}.csv").read_text().splitlines()) > 10

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import os
 from pathlib import Path
 
 import pytest
@@ -15,7 +14,6 @@ from wandb_files import read_offline_run
 from signsvrg.bench import models
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.tasks.catalog import load_task
-from signsvrg.bench.tracking import session
 
 TRAIN, BATCHES, PARAMETERS = 1294, 11, 9610
 
@@ -145,10 +143,6 @@ def test_divergence_is_recorded():
 
 
 def test_wandb_gets_the_rows_of_the_csv_and_a_resumed_run_keeps_its_id():
-    del os.environ["WANDB_MODE"]
-    os.environ["NETRC"] = "absent"
-    os.environ.pop("WANDB_API_KEY", None)
-    assert session.choose_mode("auto") == "offline"
     for epochs in (2, 3):
         train("run", "logger=wandb", "logger.wandb.mode=offline", f"trainer.max_epochs={epochs}")
     first, second = map(read_offline_run, sorted(Path("run/wandb").glob("offline-run-*")))
@@ -159,12 +153,39 @@ def test_wandb_gets_the_rows_of_the_csv_and_a_resumed_run_keeps_its_id():
     assert set(rows("run")[0]) <= set(first.rows[-1])
 
 
-def test_a_login_selects_online_mode(tmp_path):
-    """Only the choice is made here. No run is opened."""
-    del os.environ["WANDB_MODE"]
-    os.environ.update(NETRC=str(tmp_path / "netrc"), WANDB_BASE_URL="http://127.0.0.1:9")
-    os.environ.pop("WANDB_API_KEY", None)
-    (tmp_path / "netrc").write_text("machine other.invalid login user password key\n")
-    assert session.choose_mode("auto") == "offline"
-    (tmp_path / "netrc").write_text("machine 127.0.0.1:9 login user password key\n")
-    assert session.choose_mode("auto") == "online"
+def test_a_log_file_gets_the_data_and_a_line_an_epoch(capsys):
+    train("run", "optimizer=sgd", "trainer.max_epochs=3", "trainer.enable_progress_bar=null")
+    first, second, *lines = capsys.readouterr().out.split("\n")
+    assert first == "digits: Images of 1 x 8 x 8 in 10 classes: 0 to 9"
+    assert second == "1,294 samples to train on, 144 to validate and 359 to test"
+    assert [line.partition(":")[0] for line in lines[:3]] == [f"Epoch {n}, step {11 * n}" for n in (1, 2, 3)]
+    assert f"val accuracy {float(rows('run')[-1]['val_accuracy']):.2%}" in lines[2]
+    assert lines[3].startswith("Test accuracy")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "fused"),
+    [(["optimizer=adamw"], True), (["optimizer=sgd"], True), (["optimizer=adamw", "optimizer.fused=no"], False)],
+)
+def test_baselines_are_fused_unless_told_otherwise(overrides, fused):
+    train("run", *overrides, "trainer.max_steps=1")
+    (state,) = torch.load("run/checkpoints/last.ckpt", weights_only=True)["optimizer_states"]
+    assert state["param_groups"][0]["fused"] is fused
+
+
+def test_the_cifar_recipe_decays_in_steps_and_spares_norms_and_biases():
+    small = ("data=digits", "model=cnn", "optimizer=sgd", "trainer.max_epochs=4", "trainer.log_every_n_steps=1")
+    train("run", "experiment=cifar10", *small)
+    assert [float(row["lr"]) for row in rows("run")] == pytest.approx([0.1] * 22 + [0.01] * 11 + [0.001] * 11)
+    (state,) = torch.load("run/checkpoints/last.ckpt", weights_only=True)["optimizer_states"]
+    decays = {name: group["weight_decay"] for group in state["param_groups"] for name in group["param_names"]}
+    assert decays == {name: 1e-4 * (weights("run")[name].dim() > 1) for name in decays}
+    assert set(decays.values()) == {0, 1e-4}
+
+
+@pytest.mark.parametrize(("experiment", "shrinkage"), [("cifar10", 1e-4), ("cifar100", 5e-4)])
+@pytest.mark.parametrize("name", ["sgd", "adamw", "lion", "svrg", "signum", "ef_signsgd", "signsvrg_var2"])
+def test_a_recipes_optimizers_shrink_the_weights_alike(experiment, shrinkage, name):
+    optimizer = configure(f"experiment={experiment}", f"optimizer={name}").optimizer
+    gain = 1 / (1 - optimizer.momentum) if name == "sgd" else 1
+    assert gain * optimizer.lr * optimizer.weight_decay == pytest.approx(shrinkage, rel=0.03)

@@ -44,8 +44,8 @@ def checkout(isolated, slurm_conf):
         Path(name).symlink_to(ROOT / name)
 
 
-def call(*command):
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=60).stdout.strip()
+def call(*command, timeout=60):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=timeout).stdout.strip()
 
 
 def wait_for(condition):
@@ -104,3 +104,22 @@ def test_array_script():
     job = call("sbatch", "--parsable", *NO_GPUS, "--array=1-2", "slurm/array.sbatch", "jobs.txt", *common)
     assert finish(job) == [("COMPLETED", "0"), ("FAILED", "0")]  # the file has no second job
     assert [(run.status, run.settings["seed"]) for run in find_runs(Path("sweeps/listed"))] == [("finished", 7)]
+
+
+def test_a_job_preempted_with_grace_time_is_requeued_and_a_cancelled_one_is_not():
+    settings = ("logger=csv", "trainer.accelerator=cpu", "optimizer=sgd", "trainer.max_epochs=100000", "run_dir=job")
+    job = call("sbatch", "--parsable", *NO_GPUS, "--ntasks-per-node=1", "slurm/single_node.sbatch", *settings)
+    log = Path(f"slurm-{job}.out")
+    wait_for(Path("job/checkpoints/last.ckpt").exists)
+    urgent = call("sbatch", "--parsable", "--partition=urgent", "--cpus-per-task=4", "--wrap=true")
+    assert finish(urgent) == [("COMPLETED", "0")]
+    wait_for(lambda: "Epoch" in log.read_text().partition("Resuming")[2] or not call("squeue", "--noheader"))
+    call("scancel", job)
+    assert finish(job) == [("CANCELLED", "1")]
+    assert log.read_text().count("Stopped at step") == 2
+
+
+def test_the_check_under_srun():
+    lines = call("srun", "--ntasks=2", sys.executable, "-c", "from signsvrg.check.cli import main; main()", timeout=300)
+    assert lines.startswith("2 ranks on 1 machines")
+    assert lines.endswith("All checks passed.")

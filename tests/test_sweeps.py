@@ -4,6 +4,7 @@ import itertools
 import json
 import runpy
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -16,6 +17,7 @@ from wandb_files import read_offline_run
 from signsvrg.bench.report.cli import write_report
 from signsvrg.bench.report.comparison import compare
 from signsvrg.bench.report.records import find_runs
+from signsvrg.bench.schema import settle
 from signsvrg.bench.tracking import sync
 from signsvrg.bench.tracking.workspace import build_workspace
 from signsvrg.bench.training.settings import check_settings
@@ -82,11 +84,8 @@ def test_ranks_started_by_torchrun_go_through_a_sweep_together():
 
 
 def run_study(*arguments):
-    def in_a_fork(line, check):  # spares each launch the start of an interpreter
-        Job(1, command, *line[2:]).exit_codes()
-
     study = runpy.run_path(str(ROOT / "scripts/study.py"))
-    with mock.patch("subprocess.run", in_a_fork), mock.patch("sys.argv", ["study.py", *arguments]):
+    with mock.patch("sys.argv", ["study.py", *arguments]):
         study["main"]()
 
 
@@ -98,6 +97,17 @@ def test_the_study_widens_a_grid_and_repeats_the_winner():
     assert sorted(run.settings["seed"] for run in entry.runs) == [0, 1]
 
 
+def test_the_study_climbs_to_the_best_outer_settings():
+    def score(point):
+        aims = {"optimizer.lr": 0.0125, "outer_momentum": 0.8, "outer_lr": 0.7}
+        return -sum(abs(value - aims[key]) for key, value in point.items())
+
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        tune = runpy.run_path(str(ROOT / "scripts/study.py"))["tune"]
+        best = tune(score, ["optimizer=adamw", "sync_every=8"], [0.5, 1, 2], outer=True)
+    assert best == {"optimizer.lr": 0.012, "outer_momentum": 0.8, "outer_lr": 0.7}
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf/experiment").glob("*.yaml")))
 def test_experiments_compose_for_each_of_their_optimizers(name):
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
@@ -105,12 +115,18 @@ def test_experiments_compose_for_each_of_their_optimizers(name):
         axes = [[f"{key}={each}" for each in grid[key].split(",")] for key in ("optimizer", "exchange") if key in grid]
         configs = [compose("config", [f"experiment={name}", *choices]) for choices in itertools.product(*axes)]
     for config in configs:
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            settle(config)
         check_settings(config)
         assert config.sweep == name
     exchanges = (
         {"allreduce", "mean", "vote"} if name.endswith("shards") else {"mean" if "shards" in name else "allreduce"}
     )
     exchanges = {"allreduce", "onebit", "powersgd"} if "onebit" in name else exchanges
+    exchanges = {
+        "study_local_text": {"allreduce", "onebit", "powersgd"},
+        "study_local_mnist": {"allreduce", "mean", "vote"},
+    }.get(name, exchanges)
     assert {config.exchange for config in configs} == exchanges
 
 

@@ -9,7 +9,7 @@ from oracle import QUIET
 from torch.utils.data import DataLoader
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
-from signsvrg.kernels.noise import noise_key, stratified_key, uniform_noise
+from signsvrg.kernels.noise import coins, noise_key, stratified_key, uniform_noise
 
 # `shared` is used by all ranks, `rare` only by the last, and `idle` by none. On the wire each starts a byte.
 SIZES = {"shared": 301, "rare": 6, "idle": 5}
@@ -139,9 +139,8 @@ def simulate(optimizer, exchange, ranks):
             change = LR * np.sign(v.mean(axis=0) + bound[0] * noise(step, 0))
         else:
             total = sum(one_bit(v[rank] + bound[rank] * noise(step, rank), noise(step, rank)) for rank in range(ranks))
-            words = np.random.PCG64(list(noise_key(SEED, step, -1))).random_raw(WIDTH)
-            coins = np.unpackbits(words.view(np.uint8), count=WIDTH, bitorder="little") - 0.5
-            change = LR * (total / ranks if exchange == "mean" else one_bit(total, coins))
+            ties = np.unpackbits(coins(noise_key(SEED, step, -1), 0, 40).numpy(), count=WIDTH, bitorder="little") - 0.5
+            change = LR * (total / ranks if exchange == "mean" else one_bit(total, ties))
 
         candidate = x.copy()
         candidate[MOVING] = ((1 - LR * DECAY) * x - change)[MOVING]

@@ -1,12 +1,32 @@
 # @package _global_
 # python train.py -m experiment=cifar10
+# He, Zhang, Ren and Sun, Deep Residual Learning for Image Recognition (2016), section 4.2.
 defaults:
   - override /data: cifar10
   - override /model: resnet20
 
 sweep: cifar10
 data:
-  epochs: 160
+  epochs: 172  # their 64,000 steps
+schedule:
+  decay: step
+  milestones: [0.5, 0.75]
+  step_factor: 0.1
+decay_norms_and_biases: false
+recipe:
+  # SGD's is the paper's. The others' shrink the weights as much in a step, at their default lr.
+  weight_decay:
+    sgd: 1.0e-04
+    adamw: 3.3e-02
+    lion: 2.0e-01
+    svrg: 5.0e-04
+    ef_signsgd: 2.0e-04
+    signsgd: 3.3e-02
+    signsgd_plus: 3.3e-02
+    signum: 1.0e-01
+    signsvrg_var1: 3.3e-02
+    signsvrg_var2: 5.0e-02
+    signsvrg_adaptive: 5.0e-02
 
 hydra:
   sweeper:

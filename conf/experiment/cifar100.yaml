@@ -1,5 +1,6 @@
 # @package _global_
 # python train.py -m experiment=cifar100
+# The ResNet-18 baseline of DeVries and Taylor, Improved Regularization of Convolutional Neural Networks with Cutout (2017).
 defaults:
   - override /data: cifar100
   - override /model: resnet18
@@ -7,6 +8,26 @@ defaults:
 sweep: cifar100
 data:
   epochs: 200
+schedule:
+  decay: step
+  milestones: [0.3, 0.6, 0.8]
+  step_factor: 0.2
+decay_norms_and_biases: false
+recipe:
+  nesterov: true
+  # SGD's is the paper's. The others' shrink the weights as much in a step, at their default lr.
+  weight_decay:
+    sgd: 5.0e-04
+    adamw: 1.7e-01
+    lion: 1.0e+00
+    svrg: 2.5e-03
+    ef_signsgd: 1.0e-03
+    signsgd: 1.7e-01
+    signsgd_plus: 1.7e-01
+    signum: 5.0e-01
+    signsvrg_var1: 1.7e-01
+    signsvrg_var2: 2.5e-01
+    signsvrg_adaptive: 2.5e-01
 
 hydra:
   sweeper:

@@ -6,4 +6,4 @@ optimizer:
   _partial_: true
   lr: 5.0e-4
   betas: [0.9, 0.99]
-  weight_decay: 0.0
+  weight_decay: ${oc.select:recipe.weight_decay.${optimizer_name},0.0}

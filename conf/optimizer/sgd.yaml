@@ -6,5 +6,5 @@ optimizer:
   _partial_: true
   lr: 0.1
   momentum: 0.9
-  nesterov: false
-  weight_decay: 0.0
+  nesterov: ${oc.select:recipe.nesterov,false}
+  weight_decay: ${oc.select:recipe.weight_decay.${optimizer_name},0.0}

@@ -8,5 +8,5 @@ optimizer:
   _target_: signsvrg.SignSGD
   _partial_: true
   lr: 1.0e-2
-  weight_decay: 0.0
+  weight_decay: ${oc.select:recipe.weight_decay.${optimizer_name},0.0}
   backend: auto

@@ -6,5 +6,5 @@ optimizer:
   _partial_: true
   lr: 3.0e-3
   momentum: 0.0
-  weight_decay: 0.0
+  weight_decay: ${oc.select:recipe.weight_decay.${optimizer_name},0.0}
   backend: auto

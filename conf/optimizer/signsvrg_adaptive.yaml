@@ -9,5 +9,5 @@ optimizer:
   lr: 2.0e-3
   momentum: 0.9
   peak_decay: 0.98
-  weight_decay: 0.0
+  weight_decay: ${oc.select:recipe.weight_decay.${optimizer_name},0.0}
   backend: auto

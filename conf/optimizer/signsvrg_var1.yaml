@@ -15,5 +15,5 @@ optimizer:
   q: 1
   period: 20
   radius: null
-  weight_decay: 0.0
+  weight_decay: ${oc.select:recipe.weight_decay.${optimizer_name},0.0}
   backend: auto

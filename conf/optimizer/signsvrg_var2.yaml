@@ -18,5 +18,5 @@ optimizer:
   q: 1
   period: ${oc.select:by_exchange.${exchange}.period,10}
   radius: null
-  weight_decay: 0.0
+  weight_decay: ${oc.select:recipe.weight_decay.${optimizer_name},0.0}
   backend: auto

@@ -8,4 +8,4 @@ optimizer:
   _partial_: true
   lr: 0.2
   momentum: 0.0
-  weight_decay: 0.0
+  weight_decay: ${oc.select:recipe.weight_decay.${optimizer_name},0.0}

@@ -6,6 +6,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from signsvrg.norms import sizes
+
 Key = TypeVar("Key")
 
 
@@ -18,8 +20,13 @@ def non_finite_error(name: str, step: int, what: str = "gradient") -> FloatingPo
 
 def first_non_finite(tensors: Mapping[Key, Tensor]) -> Key | None:
     """The key of the first tensor with a NaN or infinity. Waits for the device once when there is none."""
-    # A sum is the cheapest reduction that a NaN or an infinity cannot pass unnoticed.
-    sums = [tensor.sum() for tensor in tensors.values()]
-    if not sums or torch.stack([total.to(sums[0].device) for total in sums]).isfinite().all():
+    if not (values := list(tensors.values())):
+        return None
+    # The cheapest reductions that a NaN or an infinity cannot pass unnoticed.
+    if values[0].is_cpu or any(value.is_sparse for value in values):
+        totals = torch.stack([value.sum().to(values[0].device) for value in values])
+    else:
+        totals = sizes(values)
+    if totals.isfinite().all():
         return None
     return next((key for key, tensor in tensors.items() if not tensor.isfinite().all()), None)

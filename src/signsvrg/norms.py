@@ -1,10 +1,13 @@
 """ℓq norms that neither overflow nor underflow for large q."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
+
+GRADIENT_NORMS = {1: "grad_norm_l1", 2: "grad_norm_l2", math.inf: "grad_norm_linf"}
 
 
 def conjugate(q: float) -> float:
@@ -37,10 +40,23 @@ def joint_norm(norms: Iterable[float], q: float) -> float:
     return peak * math.fsum((parts / peak) ** q) ** (1 / q)
 
 
+def sizes(tensors: Sequence[Tensor]) -> Tensor:
+    """Each one's ℓ1 norm. On an accelerator that is one op for all; the CPU's form of it is slow and inexact."""
+    device = tensors[0].device
+    norms = [tensor_norm(t, 1) for t in tensors] if device.type == "cpu" else torch._foreach_norm(list(tensors), 1)
+    return torch.stack([norm.to(device) for norm in norms])
+
+
+def total_norms(tensors: Collection[Tensor], orders: Sequence[float]) -> list[float]:
+    """Of all the tensors as one vector. It waits for the device once."""
+    norms = [tensor_norm(tensor, q) for q in orders for tensor in tensors]
+    values = torch.stack([norm.to(norms[0].device) for norm in norms]).tolist() if norms else []
+    return [joint_norm(values[i * len(tensors) : (i + 1) * len(tensors)], q) for i, q in enumerate(orders)]
+
+
 def total_norm(tensors: Iterable[Tensor], q: float) -> float:
-    return joint_norm((float(tensor_norm(tensor, q)) for tensor in tensors), q)
+    return total_norms(list(tensors), [q])[0]
 
 
 def gradient_norms(gradients: Collection[Tensor]) -> dict[str, float]:
-    orders = {"l1": 1, "l2": 2, "linf": math.inf}
-    return {f"grad_norm_{name}": total_norm(gradients, q) for name, q in orders.items()}
+    return dict(zip(GRADIENT_NORMS.values(), total_norms(gradients, list(GRADIENT_NORMS)), strict=True))

@@ -4,7 +4,7 @@ import atexit
 import os
 import sys
 import traceback
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,6 +16,8 @@ from omegaconf import DictConfig, OmegaConf
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.folder import RunFolder
 from signsvrg.bench.runs.identity import folder_name
+from signsvrg.bench.schema import settle
+from signsvrg.bench.training.preemption import stop_requests
 from signsvrg.validation import require_number
 
 
@@ -39,7 +41,16 @@ def _refuse_misplaced_files(config: DictConfig, choices: dict[str, Any]) -> None
             )
 
 
-def fold_lr_scale(config: DictConfig) -> None:
+def prepare(config: DictConfig) -> None:
+    """Brings a composed configuration into the form that a run's folder is named after."""
+    try:
+        settle(config)
+    except UsageError as error:
+        sys.exit(f"Error: {error}")
+    _fold_lr_scale(config)
+
+
+def _fold_lr_scale(config: DictConfig) -> None:
     """Everything downstream sees the learning rate that is used."""
     try:
         require_number("lr_scale", config.lr_scale, strict=True)
@@ -51,11 +62,19 @@ def fold_lr_scale(config: DictConfig) -> None:
 
 
 def train(config: DictConfig) -> None:
+    # Starting takes a while, and a job that is preempted meanwhile has to be requeued too.
+    with stop_requests() if "SLURM_JOB_ID" in os.environ else nullcontext():
+        _train(config)
+
+
+def _train(config: DictConfig) -> None:
     from signsvrg.bench.run import run  # slow to import, and --help does not need it
 
     settings = HydraConfig.get()
     _refuse_misplaced_files(config, settings.runtime.choices)
-    fold_lr_scale(config)
+    if OmegaConf.is_missing(config, "optimizer_name"):  # its file has only the optimizer's arguments
+        config.optimizer_name = settings.runtime.choices["optimizer"]
+    prepare(config)
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     chosen = None if config.run_dir is None else Path(str(config.run_dir)).expanduser()
     if settings.mode != RunMode.MULTIRUN:

@@ -15,10 +15,12 @@ from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.folder import RunFolder
 from signsvrg.bench.runs.history import COLUMNS
 from signsvrg.bench.runs.summary import summary
+from signsvrg.bench.schema import settle
 from signsvrg.bench.tasks.catalog import load_task
 from signsvrg.bench.tracking.session import tracked
 from signsvrg.bench.training import assembly
 from signsvrg.bench.training.checkpoints import LastCheckpoint
+from signsvrg.bench.training.epoch_lines import EpochLines
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.measure import measure
 from signsvrg.bench.training.preemption import Preempted, requeue_if_asked, stop_requests
@@ -40,6 +42,7 @@ def _blaming_the_configuration() -> Iterator[None]:
 def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[str, Any]:
     """Trains, or resumes, or finds the run finished. Every rank calls it; the first one writes."""
     assembly.quieten_lightning()
+    settle(config)
     folder = RunFolder(path)
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     with _blaming_the_configuration():
@@ -63,6 +66,8 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
             if trainer.is_global_zero:
                 print(f"This run is finished already.\n{summary(result, folder)}")
             return result
+        if trainer.is_global_zero:
+            print(f"{config.data.name}: {task.describe()}", flush=True)
         data = Feed(task, config.data, config.seed, trainer.global_rank, trainer.world_size)
         learner = assembly.build_learner(config, data)
         assembly.try_optimizer(config, learner, trainer)
@@ -92,7 +97,9 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
                 )
                 saver = LastCheckpoint(folder.checkpoint, config.checkpoint_every_n_steps, stop, recorder)
                 saves = config.trainer.enable_checkpointing is not False
-                assembly.add_callbacks(trainer, reducer, recorder, saver if saves else None)
+                silent = trainer.progress_bar_callback or config.trainer.enable_progress_bar is False
+                lines = None if silent else EpochLines(recorder)
+                assembly.add_callbacks(trainer, reducer, recorder, lines, saver if saves else None)
                 if earlier and trainer.is_global_zero:
                     print(f"Resuming from {folder.checkpoint}")
                 trainer.fit(

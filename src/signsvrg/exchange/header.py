@@ -1,39 +1,43 @@
-"""The few bytes in front of a rank's signs, which spare the ranks a second collective to agree on a step."""
+"""The few bytes in front of a rank's signs, which spare the ranks a second collective to agree on a step.
 
-import struct
-from dataclasses import dataclass
+Two float64: the violations, and the coordinates that are not finite. Then with error feedback a float32 scale for
+each tensor, and last a bit for each, whether it has a gradient. It is padded to whole words.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_FIXED = struct.Struct("<qii")
+from signsvrg.kernels.reference import unpack
+from signsvrg.transfer import upload
+
+OVERFLOW = math.inf  # as the count of coordinates that are not finite: the loss scaler skipped this step
+_COUNTS = 16
 
 
-@dataclass
-class Header:
-    used: np.ndarray  # for each tensor, whether it has a gradient
-    violations: float = 0
-    culprit: int = -1  # index of a tensor whose gradient is not finite
-    overflow: bool = False  # the loss scaler skipped this step
-    scales: np.ndarray | None = None  # for each tensor, with error feedback
+class Verdict(NamedTuple):
+    """All ranks' headers, joined on the device."""
 
-    def pack(self, device: torch.device) -> Tensor:
-        packed = _FIXED.pack(int(self.violations), self.culprit, self.overflow)
-        if self.scales is not None:
-            packed += self.scales.astype("<f4").tobytes()
-        packed += np.packbits(self.used).tobytes()
-        return torch.frombuffer(bytearray(packed + bytes(-len(packed) % 8)), dtype=torch.uint8).to(device)
+    tally: Tensor  # a row of `Tally` fields
+    moving: Tensor  # for each tensor: some rank has a gradient for it, and the step counts
+    scales: Tensor  # a row for each rank
 
-    def merge(self, packed: Tensor) -> "Header":
-        """Joins all ranks' headers, which are shaped like this one. `scales` gets a row for each rank."""
-        rows = packed.cpu().numpy()
-        violations, culprits, overflows = zip(*_FIXED.iter_unpack(rows[:, : _FIXED.size].tobytes()), strict=True)
-        end = _FIXED.size + (0 if self.scales is None else 4 * len(self.used))
-        return Header(
-            used=np.unpackbits(np.bitwise_or.reduce(rows[:, end:]), count=len(self.used)).astype(bool),
-            violations=sum(violations) / len(rows),
-            culprit=max(culprits),
-            overflow=any(overflows),
-            scales=None if self.scales is None else rows[:, _FIXED.size : end].copy().view("<f4"),
-        )
+
+def pack_header(counts: Tensor, used: np.ndarray, scales: Tensor | None) -> Tensor:
+    front = [counts.view(torch.uint8), *(() if scales is None else (scales.view(torch.uint8),))]
+    flags = np.packbits(used, bitorder="little")
+    padding = np.zeros(-(sum(map(len, front)) + len(flags)) % 8, dtype=np.uint8)
+    return torch.cat([*front, upload(np.concatenate([flags, padding]), counts.device)])
+
+
+def merge_headers(rows: Tensor, tensors: int, scaled: bool) -> Verdict:
+    rows = rows.contiguous()
+    violations, non_finite = rows.view(torch.float64)[:, :2].sum(dim=0)
+    end = _COUNTS + 4 * tensors * scaled
+    flags = rows[:, end:].flatten()
+    used = unpack(flags, 8 * len(flags)).view(len(rows), -1)[:, :tensors].amax(dim=0) > 0
+    tally = torch.stack([torch.zeros_like(violations), violations / len(rows), non_finite])[None]
+    return Verdict(tally, used & (non_finite == 0), rows.view(torch.float32)[:, _COUNTS // 4 : end // 4])

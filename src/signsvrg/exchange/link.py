@@ -4,9 +4,12 @@ import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from signsvrg.transfer import upload
 
 GATHERED_AT_ONCE = 2**24  # bytes
 Arrival = Callable[[], Tensor]
@@ -65,7 +68,7 @@ class Link:
         return [pickle.loads(row[:length].numpy()) for row, length in zip(received, lengths, strict=False)]
 
     def sum_numbers(self, numbers: Sequence[float]) -> list[float]:
-        total = torch.tensor(numbers, dtype=torch.float64, device=self.device)
+        total = upload(np.array(numbers, dtype=np.float64), self.device)
         return self.sum_vector_(total).tolist()
 
     def sum_vector_(self, vector: Tensor) -> Tensor:
@@ -86,10 +89,15 @@ class Link:
             joined.copy_(self.all_gather(own.view(torch.uint8))().view(torch.bfloat16).flatten()[: len(joined)])
 
     def sum_gradients(
-        self, parameters: Sequence[Tensor], own: Mapping[Tensor, Tensor], rounded: bool = False
+        self,
+        parameters: Sequence[Tensor],
+        own: Mapping[Tensor, Tensor],
+        rounded: bool = False,
+        holders: Sequence[float] | None = None,
     ) -> dict[Tensor, Tensor]:
-        """Sums in place, where ranks may have gradients for different parameters."""
-        holders = self.sum_numbers([parameter in own for parameter in parameters])
+        """Sums in place, where ranks may have gradients for different parameters. `holders` counts them, if known."""
+        if holders is None:
+            holders = self.sum_numbers([parameter in own for parameter in parameters])
         used = (parameter for parameter, count in zip(parameters, holders, strict=True) if count)
         sums = {parameter: own[parameter] if parameter in own else torch.zeros_like(parameter) for parameter in used}
         self.sum_(list(sums.values()), rounded)
@@ -108,7 +116,7 @@ class Link:
             joined = torch.cat([member.reshape(-1).to(self.device) for member in members])
             yield joined
             parts = zip(joined.split([member.numel() for member in members]), members, strict=True)
-            torch._foreach_copy_(members, [part.view(member.shape) for part, member in parts])
+            torch._foreach_copy_(members, [part.view(member.shape).to(member.device) for part, member in parts])
 
 
 def _arrival(work: Any, tensor: Tensor) -> Arrival:

@@ -15,6 +15,7 @@ from signsvrg.exchange.hooks import FeedbackExchange, loss_scale, promise, requi
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.onebit_bucket import GAIN, Journey, Route
 from signsvrg.exchange.tiling import BucketPlan, in_memory_order
+from signsvrg.transfer import upload
 from signsvrg.validation import require_format, require_number
 
 FORMAT_VERSION = 1
@@ -120,7 +121,7 @@ class OneBitState:
             self._under_way.clear()  # of a backward that raised
         used = None
         if self._used is not None:
-            used = torch.tensor(list(self._used), dtype=torch.float32).to(device, non_blocking=True)
+            used = upload(torch.tensor(list(self._used), dtype=torch.float32), device)
         journey = Journey(self._route, self._plan(bucket), bucket.buffer(), loss_scale(self._scaler, device), used)
         # Every collective starts here and none in a callback, so all ranks start them in one order.
         if self._under_way:

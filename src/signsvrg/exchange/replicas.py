@@ -20,7 +20,8 @@ def align_buffers(buffers: Mapping[str, Tensor], link: Link, average_statistics:
     averaged = STATISTICS if average_statistics else ()
     if statistics := [buffer for name, buffer in buffers.items() if name.endswith(averaged)]:
         # In float64, so that the mean of equal values is that value.
-        means = link.sum_vector_(torch.cat([each.reshape(-1) for each in statistics]).double()).div_(link.size)
+        joined = torch.cat([each.reshape(-1) for each in statistics])
+        means = link.sum_vector_(joined.to(link.device, torch.float64)).div_(link.size).to(joined.device)
         parts = zip(means.split([each.numel() for each in statistics]), statistics, strict=True)
         torch._foreach_copy_(statistics, [part.view(each.shape) for part, each in parts])
     link.broadcast_([buffer for name, buffer in buffers.items() if not name.endswith(averaged)])

@@ -1,6 +1,7 @@
 """The exchanges of the sign optimizers: every rank's packed signs in, the direction that all ranks apply out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,19 @@ from torch.optim import Optimizer
 
 from signsvrg.exchange.base import Exchange, ExchangeOptions
 from signsvrg.exchange.bitplanes import count_votes, majority
-from signsvrg.exchange.header import Header
+from signsvrg.exchange.header import OVERFLOW, Verdict, merge_headers, pack_header
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.rank_state import with_all_ranks
 from signsvrg.exchange.scaled_signs import subtract, subtract_mean
-from signsvrg.exchange.stepping import Move, Step, Stepper, mean_sizes
+from signsvrg.exchange.stepping import Move, Step, Stepper, find_culprit, mean_sizes, rates_of, without_decay
 from signsvrg.exchange.transport import Transport
-from signsvrg.kernels.interface import Operand, PendingTally, packed_bytes
-from signsvrg.kernels.noise import noise_key
+from signsvrg.kernels.interface import PendingTally, Tally
+from signsvrg.kernels.launch import APPLY, ENCODE
+from signsvrg.kernels.noise import coins, noise_key
+from signsvrg.kernels.operand import packed_bytes
+from signsvrg.kernels.table import GRADIENT, LR, OFFSET, Table
+from signsvrg.kernels.trial import Job
+from signsvrg.transfer import upload
 
 _TIE_BREAKER = -1  # stands in for a rank, in the key of the coins that all ranks share
 
@@ -38,6 +44,10 @@ class SignExchange(Exchange, Stepper):
     def _reduce(self, step: Step, rows: Tensor) -> tuple[Tensor, list[int], int]:
         """Returns planes, whole coefficients and a divisor: the direction is exactly (c₀ + Σ c_k·bit_k) / divisor."""
         raise NotImplementedError
+
+    def _planes(self) -> int:
+        """How many `_reduce` returns."""
+        return 1
 
     @classmethod
     def require_fit(cls, optimizer: Optimizer) -> None:
@@ -75,65 +85,62 @@ class SignExchange(Exchange, Stepper):
     def own_state(self, stored: list[Any]) -> Any:
         return stored[self.link.rank] if len(stored) == self.link.size else None
 
-    def gradient_of(self, parameter: Tensor) -> Tensor | None:
-        return None if self._overflow else parameter.grad
+    def jobs(self, q: float, commits: Sequence[bool], scaled: bool) -> set[Job]:
+        planes = {1, self.link.size} if scaled else {self._planes()}
+        return {Job(ENCODE), *(Job(APPLY, q, commit, count) for commit in commits for count in planes)}
 
-    def may_move(self, gradient: Tensor | None) -> bool:
-        return True  # another rank may have a gradient
+    def gradients_of(self, parameters: Sequence[Tensor]) -> list[Tensor | None]:
+        return [None] * len(parameters) if self._overflow else super().gradients_of(parameters)
 
-    def settle(self, step: Step, q: float) -> Move | None:
-        header, bits = self._blank_message(step.operands)
-        if not self._overflow:
-            tally = step.backend.encode(step.operands, step.key, bits).read()
-            header.violations, header.culprit = tally.violations, step.find_culprit() if tally.non_finite else -1
-        header, rows = self._send(step, header, bits)
-        if header.overflow:
-            return None
+    def may_move(self, gradients: Sequence[Tensor | None]) -> np.ndarray:
+        return np.ones(len(gradients), dtype=bool)  # another rank may have a gradient
+
+    def settle(self, step: Step, q: float) -> Move:
+        table, bits = step.table, self._blank_signs(step.table)
+        counts = None if self._overflow else torch.cat(step.backend.encode(table, step.key, bits).rows).sum(dim=0)[1:]
+        verdict, rows = self._send(step, counts, None, bits)
         planes, row, divisor = self._reduce(step, rows)
-        coefficients = torch.tensor(row, dtype=torch.float64).expand(len(step.operands), -1)
-        for operand in step.operands:
-            operand.lr /= divisor
+        coefficients = upload(np.array(row, dtype=np.float64), bits.device).expand(len(table), -1)
+        table.scalars[:, LR] /= divisor
+        rates = rates_of(table, verdict.moving)
 
         def move(commit: bool) -> PendingTally:
-            pending = step.backend.apply(step.operands, planes, coefficients, q, commit)
-            pending.rows.append(torch.tensor([[0, header.violations, 0]], dtype=torch.float64))
+            pending = step.backend.apply(table, planes, coefficients, q, commit, rates)
+            pending.rows.append(verdict.tally)
             return pending
 
         return move
 
-    def spend(self, step: Step, errors: list[Operand], states: list[dict[str, Tensor]]) -> None:
-        header, bits = self._blank_message(step.operands)
-        scales = mean_sizes(errors)
-        header.scales = scales.astype(np.float32)
-        header.culprit = next(iter(np.flatnonzero(~np.isfinite(scales)).tolist()), -1)
+    def conclude(self, step: Step, pending: PendingTally) -> Tally | None:
+        tally = pending.read()
+        self._overflow = tally.non_finite == OVERFLOW
+        if tally.non_finite and not self._overflow:  # every rank knows that by now, and so names the same tensor
+            own = upload(np.array([find_culprit(step.table)]), self.link.device)
+            step.refuse(int(self.link.uncounted().all_gather(own)().max()))
+        return None if self._overflow else tally
+
+    def spend(self, step: Step, errors: Table, states: list[dict[str, Tensor]]) -> None:
+        bits, scales = self._blank_signs(errors), mean_sizes(errors).float()
         step.backend.encode(errors, step.key, bits)
-        merged, rows = self._send(step, header, bits)
-        if not merged.overflow:
-            assert merged.scales is not None
-            for operand, error in zip(step.operands, errors, strict=True):
-                operand.lr = error.lr = float(operand.moves)
-            subtract(step, errors, bits[None], header.scales[None])
-            subtract_mean(step, self._transport, rows, merged.scales, states)
+        counts = torch.nn.functional.pad((~scales.isfinite()).sum().double()[None], (1, 0))
+        verdict, rows = self._send(step, None if self._overflow else counts, scales, bits)
+        rates = rates_of(step.table, verdict.moving & upload(step.table.moves, bits.device), lr=1.0)
+        subtract(step, errors, bits[None], scales[None], without_decay(rates))
+        subtract_mean(step, self._transport, rows, verdict.scales, rates, states)
+        self.conclude(replace(step, table=errors), PendingTally([verdict.tally]))
 
-    def _blank_message(self, operands: list[Operand]) -> tuple[Header, Tensor]:
-        """The signs are padded so that every slice is whole 64-bit words."""
-        header = Header(np.array([operand.gradient is not None for operand in operands]), overflow=self._overflow)
-        size = packed_bytes(operands[-1].offset + operands[-1].weights.numel())
-        size += -size % (8 * self._transport.parts)
-        return header, torch.zeros(size, dtype=torch.uint8, device=self.link.device)
+    def _blank_signs(self, table: Table) -> Tensor:
+        """Padded so that every slice is whole 64-bit words."""
+        size = packed_bytes(int(table.addresses[-1, OFFSET] + table.counts[-1]))
+        return torch.zeros(size + -size % (8 * self._transport.parts), dtype=torch.uint8, device=self.link.device)
 
-    def _send(self, step: Step, header: Header, bits: Tensor) -> tuple[Header, Tensor]:
-        """Returns the merged header, which every rank acts on alike, and each rank's signs for this rank's slice."""
-        front, parts = header.pack(bits.device), self._transport.parts
+    def _send(self, step: Step, counts: Tensor | None, scales: Tensor | None, bits: Tensor) -> tuple[Verdict, Tensor]:
+        """Returns what every rank acts on alike, and each rank's signs for this rank's slice."""
+        used = np.array([gradient is not None for gradient in step.table.columns[GRADIENT]])
+        front = pack_header(upload(np.array([0, OVERFLOW]), bits.device) if counts is None else counts, used, scales)
+        parts, self._sent = self._transport.parts, True
         rows = self._transport.deal(torch.cat([front.expand(parts, -1), bits.view(parts, -1)], dim=1))()
-        header = header.merge(rows[:, : len(front)])
-        self._sent, self._overflow = True, header.overflow
-        if header.culprit >= 0:
-            step.refuse(header.culprit)
-        for operand, used in zip(step.operands, header.used, strict=True):
-            if not used:
-                operand.lr, operand.keep = 0.0, 1.0
-        return header, rows[:, len(front) :]
+        return merge_headers(rows[:, : len(front)], len(used), scales is not None), rows[:, len(front) :]
 
     def _join_slices(self, planes: Tensor) -> Tensor:
         return self._transport.collect(planes)().transpose(0, 1).flatten(1).contiguous()
@@ -141,6 +148,9 @@ class SignExchange(Exchange, Stepper):
 
 class MeanOfSigns(SignExchange):
     name, most_ranks_unsliced = "mean", 4
+
+    def _planes(self) -> int:
+        return self.link.size.bit_length() if self._transport.sliced else self.link.size
 
     def _reduce(self, step: Step, rows: Tensor) -> tuple[Tensor, list[int], int]:
         size = self.link.size
@@ -160,7 +170,6 @@ class MajorityVote(SignExchange):
             raise ValueError("A vote discards the scales that error feedback relies on. Use exchange='mean'.")
 
     def _reduce(self, step: Step, rows: Tensor) -> tuple[Tensor, list[int], int]:
-        words = rows.shape[1] // 8
-        stream = np.random.PCG64(list(noise_key(step.seed, step.number, _TIE_BREAKER)))
-        coins = stream.advance(self._transport.own * words).random_raw(words).view(np.uint8)
-        return self._join_slices(majority(rows, torch.from_numpy(coins).to(rows.device))[None]), [-1, 2], 1
+        key, width = noise_key(step.seed, step.number, _TIE_BREAKER), rows.shape[1]
+        ties = rows[0] if len(rows) % 2 else coins(key, self._transport.own * width, width, rows.device)
+        return self._join_slices(majority(rows, ties)[None]), [-1, 2], 1

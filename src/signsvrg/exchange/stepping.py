@@ -1,7 +1,10 @@
-"""How a sign optimizer's step reaches the weights: here alone, and in `signs` together with other ranks."""
+"""How a sign optimizer's step reaches the weights: here alone, and in `signs` together with other ranks.
+
+Whatever a step depends on stays on the device, and the host waits once, to learn how it went.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,9 +12,13 @@ import torch
 from torch import Tensor
 
 from signsvrg.finite import non_finite_error
-from signsvrg.kernels.interface import Backend, Operand, PendingTally
+from signsvrg.kernels.interface import Backend, PendingTally, Tally
+from signsvrg.kernels.launch import STEP
 from signsvrg.kernels.noise import NoiseKey
-from signsvrg.norms import tensor_norm
+from signsvrg.kernels.table import FLOOR, GRADIENT, KEEP, LR, Table
+from signsvrg.kernels.trial import Job
+from signsvrg.norms import sizes
+from signsvrg.transfer import upload
 
 Move = Callable[[bool], PendingTally]
 """Takes a step whose signs are settled: for real with True, or with False only to measure it."""
@@ -24,12 +31,9 @@ class Step:
     key: NoiseKey
     backend: Backend
     parameters: list[Tensor]
-    operands: list[Operand]
+    table: Table
+    active: np.ndarray  # which of them take part
     name_of: Callable[[Tensor], str]
-
-    def find_culprit(self) -> int:
-        gradients = (operand.gradient for operand in self.operands)
-        return next(i for i, gradient in enumerate(gradients) if gradient is not None and not gradient.isfinite().all())
 
     def refuse(self, culprit: int) -> NoReturn:
         raise non_finite_error(self.name_of(self.parameters[culprit]), self.number)
@@ -41,31 +45,61 @@ class Stepper:
     noise_stream = 0
     sends_signs = False
 
-    def gradient_of(self, parameter: Tensor) -> Tensor | None:
-        return parameter.grad
+    def jobs(self, q: float, commits: Sequence[bool], scaled: bool) -> set[Job]:
+        """The kernel jobs that it will run."""
+        return {Job(STEP, q, commit) for commit in commits}
 
-    def may_move(self, gradient: Tensor | None) -> bool:
-        return gradient is not None
+    def gradients_of(self, parameters: Sequence[Tensor]) -> list[Tensor | None]:
+        return [parameter.grad for parameter in parameters]
 
-    def settle(self, step: Step, q: float) -> Move | None:
-        """Settles the noisy signs. Returns None if the step is to be skipped."""
-        return lambda commit: step.backend.step(step.operands, step.key, q, commit)
+    def may_move(self, gradients: Sequence[Tensor | None]) -> np.ndarray:
+        return np.array([gradient is not None for gradient in gradients], dtype=bool)
 
-    def spend(self, step: Step, errors: list[Operand], states: list[dict[str, Tensor]]) -> None:
+    def settle(self, step: Step, q: float) -> Move:
+        """Settles the noisy signs."""
+        return lambda commit: step.backend.step(step.table, step.key, q, commit)
+
+    def conclude(self, step: Step, pending: PendingTally) -> Tally | None:
+        """Waits for a move. Returns None if the step was skipped."""
+        if (tally := pending.read()).non_finite:
+            step.refuse(find_culprit(step.table))
+        return tally
+
+    def spend(self, step: Step, errors: Table, states: list[dict[str, Tensor]]) -> None:
         """Takes Δ = mean(|e|)·sign(e) from both the weights and the errors. May keep state in `states`."""
         scales = mean_sizes(errors)
-        if not np.isfinite(scales).all():
-            step.refuse(int(np.isfinite(scales).argmin()))
-        moving = [entry for entry in zip(step.operands, errors, scales.tolist(), strict=True) if entry[0].moves]
-        operands = [replace(operand, gradient=error.weights, lr=scale) for operand, error, scale in moving]
-        step.backend.step(operands, step.key, 1.0, commit=True)
-        for _, error, scale in moving:
-            error.weights.sub_(error.weights.sign(), alpha=scale)
+        finite = scales.isfinite()
+        rates = rates_of(step.table, upload(step.table.moves, scales.device) & finite.all(), scales)
+        step.table.put(GRADIENT, errors.weights)
+        step.backend.step(step.table, step.key, 1.0, True, rates)
+        step.backend.step(errors, step.key, 1.0, True, without_decay(rates))
+        if not finite.all():
+            step.refuse(int(finite.int().argmin()))
 
     def own_state(self, stored: list[Any]) -> Any:
         """Of the optimizer states that an exchange has saved, the one to go on with. None if they do not fit."""
 
 
-def mean_sizes(operands: Sequence[Operand]) -> np.ndarray:
-    sizes = [tensor_norm(operand.weights, 1) / max(operand.weights.numel(), 1) for operand in operands]
-    return torch.stack([size.to(sizes[0].device) for size in sizes]).cpu().numpy() if sizes else np.zeros(0)
+def find_culprit(table: Table) -> int:
+    """The first row whose gradient is not finite, or −1."""
+    gradients = enumerate(table.columns[GRADIENT])
+    return next((row for row, gradient in gradients if gradient is not None and not gradient.isfinite().all()), -1)
+
+
+def mean_sizes(table: Table) -> Tensor:
+    totals = sizes(table.weights)
+    return totals / upload(np.maximum(table.counts, 1), totals.device)
+
+
+def rates_of(table: Table, moving: Tensor, lr: Tensor | float | None = None) -> Tensor:
+    """Each row's lr and keep, on the device: the table's own, or with another `lr`, or for a row at rest 0 and 1."""
+    rates = upload(table.scalars[:, :FLOOR].copy(), moving.device)
+    if lr is not None:
+        rates[:, LR] = lr
+    rates[:, LR].masked_fill_(~moving, 0)
+    rates[:, KEEP].masked_fill_(~moving, 1)
+    return rates
+
+
+def without_decay(rates: Tensor) -> Tensor:
+    return torch.stack([rates[:, LR], torch.ones_like(rates[:, KEEP])], dim=1)

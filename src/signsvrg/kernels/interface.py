@@ -12,7 +12,6 @@ so that their results agree bit for bit. A coordinate whose gradient is NaN or i
 keeps its momentum and peak, and gets s = 0.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -20,33 +19,8 @@ import torch
 from torch import Tensor
 
 from signsvrg.kernels.noise import NoiseKey
+from signsvrg.kernels.table import Table
 from signsvrg.norms import joint_norm
-
-
-@dataclass(slots=True)
-class Operand:
-    """One parameter and what a kernel needs to move it. A missing tensor counts as zeros.
-
-    All tensors are dense and share the weights' dtype and strides; kernels walk them in memory order.
-    """
-
-    weights: Tensor
-    offset: int  # coordinate of the first element, a multiple of 8: places it in the noise and on the wire
-    gradient: Tensor | None = None
-    lr: float = 0.0
-    keep: float = 1.0
-    floor: float = 0.0
-    amplitude: Tensor | None = None
-    momentum: Tensor | None = None
-    beta: float = 0.0
-    peak: Tensor | None = None
-    peak_decay: float = 0.0
-    alpha: float = 1.0
-    snapshot: Tensor | None = None  # without one, the tensor is left out of the distance
-
-    @property
-    def moves(self) -> bool:
-        return self.lr != 0 or self.keep != 1
 
 
 class Tally(NamedTuple):
@@ -67,31 +41,30 @@ class PendingTally:
         if not self.rows:
             return Tally(0.0, 0.0, 0.0)
         device = self.rows[0].device
-        rows = torch.cat([row.to(device) for row in self.rows]).cpu().double().numpy()
+        joined = self.rows[0] if len(self.rows) == 1 else torch.cat([row.to(device) for row in self.rows])
+        rows = joined.cpu().double().numpy()
         return Tally(joint_norm(rows[:, 0], self.q), float(rows[:, 1].sum()), float(rows[:, 2].sum()))
 
 
 class Backend(Protocol):
-    name: str
+    """`rates` takes the place of each row's lr and keep. It and `coefficients` are float64, on the device."""
 
-    def step(self, operands: Sequence[Operand], key: NoiseKey, q: float, commit: bool) -> PendingTally:
+    name: str
+    block: int  # the coordinates that it works on together
+
+    def step(self, table: Table, key: NoiseKey, q: float, commit: bool, rates: Tensor | None = None) -> PendingTally:
         """Moves the weights by their noisy signs. Without `commit`, writes nothing and only measures."""
 
-    def encode(self, operands: Sequence[Operand], key: NoiseKey, bits: Tensor) -> PendingTally:
+    def encode(self, table: Table, key: NoiseKey, bits: Tensor) -> PendingTally:
         """Packs s > 0 into the uint8 vector `bits`, coordinate j at bit j % 8 of byte j // 8.
 
         Where s = 0 the bit is U > 0, a fair coin. Spare bits of a tensor's last byte are zero.
         """
 
     def apply(
-        self, operands: Sequence[Operand], planes: Tensor, coefficients: Tensor, q: float, commit: bool
+        self, table: Table, planes: Tensor, coefficients: Tensor, q: float, commit: bool, rates: Tensor | None = None
     ) -> PendingTally:
-        """Moves operand i by s = c[i, 0] + Σ_k c[i, 1 + k]·bit_k, where bit_k comes from `planes[k]`.
+        """Moves row i by s = c[i, 0] + Σ_k c[i, 1 + k]·bit_k, where bit_k comes from `planes[k]`.
 
         `planes` has rows of packed bits: one rank's signs each, or one binary digit of a vote count.
-        `coefficients` is float64, on the CPU.
         """
-
-
-def packed_bytes(coordinates: int) -> int:
-    return (coordinates + 7) // 8

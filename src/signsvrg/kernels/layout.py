@@ -1,12 +1,7 @@
 """Memory order: lets kernels treat any dense tensor, channels_last included, as a vector."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
-
-from signsvrg.kernels.interface import Operand
 
 
 def _by_stride(tensor: Tensor) -> Tensor:
@@ -29,23 +24,12 @@ def flat(tensor: Tensor) -> Tensor:
 def laid_out_like(tensor: Tensor, weights: Tensor) -> Tensor:
     """`tensor` itself if a kernel can walk it beside the dense `weights`, otherwise a copy."""
     alike = (tensor.is_contiguous() and weights.is_contiguous()) or tensor.stride() == weights.stride()
+    alike = alike and tensor.numel() == weights.numel()
     if alike and tensor.dtype is weights.dtype and tensor.device == weights.device and is_plain(tensor):
         return tensor
     return torch.empty_like(weights).copy_(tensor)
 
 
-@contextmanager
-def dense_weights(operands: Sequence[Operand]) -> Iterator[None]:
-    """Stands a dense copy in for weights that have gaps in memory, and writes it back afterwards."""
-    sliced = [
-        (operand, operand.weights)
-        for operand in operands
-        if not (operand.weights.is_contiguous() or _by_stride(operand.weights).is_contiguous())
-    ]
-    for operand, weights in sliced:
-        operand.weights = weights.clone()
-    try:
-        yield
-    finally:
-        for operand, weights in sliced:
-            operand.weights = weights.copy_(operand.weights)
+def is_dense(tensor: Tensor) -> bool:
+    """Whether it has no gaps in memory."""
+    return tensor.is_contiguous() or _by_stride(tensor).is_contiguous()

@@ -34,11 +34,20 @@ def stratified_key(seed: int, step: int, rank: int) -> NoiseKey:
     return noise_key(seed, 0, rank)._replace(phase=step * STRIDE & _WORD)
 
 
-def uniform_noise(key: NoiseKey, offset: int, count: int, device: torch.device | None = None) -> Tensor:
-    """U for `count` coordinates from `offset`: odd multiples of 2⁻²³ in (−1, 1), so symmetric and never 0."""
+def _words(key: NoiseKey, offset: int, count: int, device: torch.device | None) -> Tensor:
     coordinate = torch.arange(offset, offset + count, device=device)
     second = (key.second + (coordinate >> 32) * STRIDE) & _WORD
     word = (coordinate * STRIDE + key.first) & _WORD
     word = ((word ^ (word >> 16) ^ second) * MULTIPLIERS[0]) & _WORD
-    word = (word ^ (word >> 15)) * MULTIPLIERS[1] + key.phase
-    return ((word.to(torch.int32) >> 8) | 1).to(torch.float32) * UNIT
+    return (word ^ (word >> 15)) * MULTIPLIERS[1] + key.phase
+
+
+def uniform_noise(key: NoiseKey, offset: int, count: int, device: torch.device | None = None) -> Tensor:
+    """U for `count` coordinates from `offset`: odd multiples of 2⁻²³ in (−1, 1), so symmetric and never 0."""
+    return ((_words(key, offset, count, device).to(torch.int32) >> 8) | 1).to(torch.float32) * UNIT
+
+
+def coins(key: NoiseKey, offset: int, count: int, device: torch.device | None = None) -> Tensor:
+    """`count` bytes of fair bits, from byte `offset` of a stream. Both are multiples of 4."""
+    word = _words(key, offset // 4, count // 4, device) & _WORD
+    return (word ^ (word >> 16)).to(torch.int32).view(torch.uint8)  # lowbias32's last step, which mixes the low bits

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from signsvrg.kernels import numba_kernel
+from signsvrg.kernels.launch import CompiledBackend, Launch, split_into_blocks
 from signsvrg.kernels.numba_runtime import Kernel, claim_threads
-from signsvrg.kernels.table import COUNT, Launch, TableBackend, split_into_blocks
+from signsvrg.kernels.table import FLOOR
 
 _BLOCK = 32_768
 
@@ -22,19 +23,23 @@ _serial = Kernel(numba_kernel.run_serial, parallel=False)
 _parallel = Kernel(numba_kernel.run_parallel, parallel=True)
 
 
-class NumbaBackend(TableBackend):
-    name = "numba"
+class NumbaBackend(CompiledBackend):
+    name, block = "numba", _BLOCK
 
     def _launch(self, launch: Launch) -> Tensor:
-        counts = launch.addresses[:, COUNT].tolist()
-        blocks = _blocks(tuple(counts))
+        counts, scalars = launch.kind.counts, launch.scalars
+        if launch.rates is not None:
+            scalars = np.hstack([launch.rates.numpy(), scalars[:, FLOOR:]])
+        if launch.coefficients is not None:
+            scalars = np.hstack([scalars, launch.coefficients.numpy()])
+        blocks = _blocks(counts)
         tallies = np.empty((len(blocks), 3))
-        zero = np.float32(0) if launch.dtype == torch.float32 else np.float64(0)
+        zero = np.float32(0) if launch.kind.dtype == torch.float32 else np.float64(0)
         planes = (0, 0) if launch.planes is None else (launch.planes.data_ptr(), launch.planes.stride(0))
         task = (
             launch.job,
             launch.addresses,
-            launch.scalars,
+            np.ascontiguousarray(scalars),
             _BLOCK,
             *launch.key,
             float(launch.q),
@@ -44,7 +49,7 @@ class NumbaBackend(TableBackend):
             zero.itemsize,
         )
         if sum(counts) > _BLOCK and (threads := claim_threads()) > 1:
-            _parallel(launch.dtype, task, blocks, tallies, threads)
+            _parallel(launch.kind.dtype, task, blocks, tallies, threads)
         else:
-            _serial(launch.dtype, task, blocks, tallies)
+            _serial(launch.kind.dtype, task, blocks, tallies)
         return torch.from_numpy(tallies)

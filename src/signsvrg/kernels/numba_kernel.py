@@ -13,6 +13,7 @@ import numpy as np
 from numba import njit, prange
 
 from signsvrg.kernels import table
+from signsvrg.kernels.launch import APPLY, ENCODE, STEP
 from signsvrg.kernels.noise import STRIDE, UNIT
 from signsvrg.kernels.numba_intrinsics import (
     INTERNAL,
@@ -200,11 +201,14 @@ def _work_block(task: tuple, operand: int, at: int, tally: Any) -> None:
         v = pointer(row[table.GRADIENT] + shift, zero) if row[table.GRADIENT] else zeros
         amplitude = pointer(row[table.AMPLITUDE] + shift, zero) if row[table.AMPLITUDE] else zeros
         snapshot = pointer(row[table.SNAPSHOT] + shift, zero) if row[table.SNAPSHOT] else zeros
-        if not writes and job != table.ENCODE:
+        if job == STEP and row[table.GRADIENT] == row[table.WEIGHTS]:  # the loop is vectorized only if they differ
+            _copy(work, v, n)
+            v = work
+        if not writes and job != ENCODE:
             _copy(trial, x, n)
             x = trial
 
-        if job == table.APPLY:
+        if job == APPLY:
             _fill(work, n, cast(scalar[table.COEFFICIENTS], zero))
             for plane in range(len(scalar) - table.COEFFICIENTS - 1):
                 packed = pointer(planes + plane * plane_stride + coordinate // 8, np.uint8(0))
@@ -219,7 +223,7 @@ def _work_block(task: tuple, operand: int, at: int, tally: Any) -> None:
                 peak = pointer(row[table.PEAK] + shift, zero)
                 _update_peak(learned, v, amplitude, peak, n, (scalar[table.PEAK_DECAY], scalar[table.ALPHA]), commit)
                 amplitude = learned
-            if job == table.STEP:
+            if job == STEP:
                 violations, finites = _step(x, v, amplitude, snapshot, l1_lanes, n, (lr, keep, floor), stream)
             else:
                 packed = pointer(planes + coordinate // 8, np.uint8(0))

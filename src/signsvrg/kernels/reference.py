@@ -1,13 +1,13 @@
 """The kernels in plain PyTorch: slow, runs on any device, and reads like the paper."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from signsvrg.kernels.interface import Operand, PendingTally, packed_bytes
+from signsvrg.kernels.interface import PendingTally
 from signsvrg.kernels.layout import flat
 from signsvrg.kernels.noise import NoiseKey, uniform_noise
+from signsvrg.kernels.operand import Operand, packed_bytes
+from signsvrg.kernels.table import Table
 from signsvrg.norms import tensor_norm
 
 
@@ -67,29 +67,36 @@ def _bytes_of(operand: Operand) -> slice:
     return slice(operand.offset // 8, packed_bytes(operand.offset + operand.weights.numel()))
 
 
-class ReferenceBackend:
-    name = "reference"
+def _operands(table: Table, rates: Tensor | None) -> list[Operand]:
+    operands = table.operands()
+    for operand, (lr, keep) in zip(operands, () if rates is None else rates.tolist(), strict=False):
+        operand.lr, operand.keep = lr, keep
+    return operands
 
-    def step(self, operands: Sequence[Operand], key: NoiseKey, q: float, commit: bool) -> PendingTally:
+
+class ReferenceBackend:
+    name, block = "reference", 1
+
+    def step(self, table: Table, key: NoiseKey, q: float, commit: bool, rates: Tensor | None = None) -> PendingTally:
         rows = []
-        for operand in operands:
+        for operand in _operands(table, rates):
             sign, _, tally = _noisy_sign(operand, key, commit)
             rows.append(_move(operand, sign, q, commit, tally))
         return PendingTally(rows, q)
 
-    def encode(self, operands: Sequence[Operand], key: NoiseKey, bits: Tensor) -> PendingTally:
+    def encode(self, table: Table, key: NoiseKey, bits: Tensor) -> PendingTally:
         rows = []
-        for operand in operands:
+        for operand in table.operands():
             sign, noise, tally = _noisy_sign(operand, key, commit=True)
             bits[_bytes_of(operand)] = pack(torch.where(sign == 0, noise, sign) > 0)
             rows.append(tally)
         return PendingTally(rows)
 
     def apply(
-        self, operands: Sequence[Operand], planes: Tensor, coefficients: Tensor, q: float, commit: bool
+        self, table: Table, planes: Tensor, coefficients: Tensor, q: float, commit: bool, rates: Tensor | None = None
     ) -> PendingTally:
         rows = []
-        for operand, (constant, *factors) in zip(operands, coefficients.tolist(), strict=True):
+        for operand, (constant, *factors) in zip(_operands(table, rates), coefficients.tolist(), strict=True):
             sign = torch.full_like(flat(operand.weights), constant)
             for plane, factor in zip(planes, factors, strict=True):
                 sign += factor * unpack(plane[_bytes_of(operand)], len(sign)).to(sign)

@@ -5,16 +5,17 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import cache
+from itertools import product
 from typing import TypeVar
 
 import torch
 
-from signsvrg.kernels.interface import Backend, Operand
-from signsvrg.kernels.noise import noise_key
+from signsvrg.kernels.interface import Backend
 from signsvrg.kernels.reference import ReferenceBackend
+from signsvrg.kernels.trial import Job, require_agreement
 
 BACKENDS = ("auto", "reference", "numba", "triton")
-_FASTEST = {"cpu": "numba", "cuda": "triton"}
+FASTEST = {"cpu": "numba", "cuda": "triton"}
 _log = logging.getLogger("signsvrg")
 
 Placement = frozenset[tuple[torch.device, torch.dtype]]
@@ -24,14 +25,13 @@ Kernels = TypeVar("Kernels")
 
 
 @cache
-def select_backend(name: str, placement: Placement) -> Backend:
-    """The backend called `name`, for parameters with these devices and dtypes."""
+def select_backend(name: str, placement: Placement, jobs: frozenset[Job]) -> Backend:
+    """The backend called `name`, for parameters with these devices and dtypes, once it has passed the jobs."""
 
     def checked(chosen: str) -> Backend:
-        backend = _load(chosen)
-        for device, dtype in placement if chosen != "reference" else ():
-            _check_against_reference(backend, device, dtype)
-        return backend
+        for (device, dtype), job in product(placement, jobs) if chosen != "reference" else ():
+            _try(chosen, job, device, dtype)
+        return load_backend(chosen)
 
     backend = first_that_runs(name, {device.type for device, _ in placement}, checked)
     _log.info("Sign steps run on the %s backend.", backend.name)
@@ -44,11 +44,14 @@ def first_that_runs(name: str, device_types: set[str], load: Callable[[str], Ker
         raise ValueError(f"Unknown backend {name!r}. Choose one of: {', '.join(BACKENDS)}.")
     chosen = name
     if name == "auto":
-        chosen = _FASTEST.get(min(device_types), "reference") if len(device_types) == 1 else "reference"
-    needed = "cpu" if chosen == "numba" or os.environ.get("TRITON_INTERPRET") == "1" else "cuda"
+        chosen = FASTEST.get(min(device_types), "reference") if len(device_types) == 1 else "reference"
+    served = [kind for kind, fastest in FASTEST.items() if fastest == chosen]
+    served += ["cpu"] if os.environ.get("TRITON_INTERPRET") == "1" else []
     try:
-        if chosen != "reference" and device_types - {needed}:
-            raise RuntimeError(f"it needs parameters on {needed}, and these are on {', '.join(sorted(device_types))}")
+        if chosen != "reference" and device_types - set(served):
+            raise RuntimeError(
+                f"it needs parameters on {served[0]}, and these are on {', '.join(sorted(device_types))}"
+            )
         return load(chosen)
     except Exception as error:
         if name != "auto":
@@ -63,7 +66,7 @@ def first_that_runs(name: str, device_types: set[str], load: Callable[[str], Ker
         return load("reference")
 
 
-def _load(name: str) -> Backend:
+def load_backend(name: str) -> Backend:
     if name == "reference":
         return ReferenceBackend()
     if name == "numba":
@@ -75,14 +78,6 @@ def _load(name: str) -> Backend:
     return TritonBackend()
 
 
-@torch.no_grad()
-def _check_against_reference(backend: Backend, device: torch.device, dtype: torch.dtype) -> None:
-    """Compiles the kernel now, and catches a toolchain that builds it wrongly."""
-    gradient = torch.linspace(-1, 1, 40_001, device=device, dtype=dtype)
-    results = []
-    for candidate in (backend, ReferenceBackend()):
-        operand = Operand(torch.ones_like(gradient), 0, gradient, lr=0.5, floor=0.75)
-        candidate.step([operand], noise_key(0, 0, 0), q=1.0, commit=True)
-        results.append(operand.weights)
-    if not torch.equal(*results):
-        raise RuntimeError("its trial step differs from the reference's")
+@cache
+def _try(name: str, job: Job, device: torch.device, dtype: torch.dtype) -> None:
+    require_agreement(load_backend(name), job, device, dtype)

@@ -1,104 +1,133 @@
-"""Describes many tensors to a compiled kernel as tables of addresses, so that one launch serves them all."""
+"""Describes many tensors by columns of addresses and scalars, so that one launch serves them all."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from signsvrg.kernels.interface import Operand, PendingTally
-from signsvrg.kernels.noise import NoiseKey
+from signsvrg.kernels.layout import laid_out_like
+from signsvrg.kernels.operand import Operand, packed_bytes
 
-# Columns of `Launch.addresses` (a missing tensor is address 0) and of `Launch.scalars`.
+# Columns of `Table.addresses` (a missing tensor is address 0) and of `Table.scalars`.
 WEIGHTS, GRADIENT, AMPLITUDE, MOMENTUM, PEAK, SNAPSHOT, COUNT, OFFSET = range(8)
 LR, KEEP, FLOOR, BETA, PEAK_DECAY, ALPHA, COEFFICIENTS = range(7)
-STEP, ENCODE, APPLY = range(3)
+_TENSORS = ("weights", "gradient", "amplitude", "momentum", "peak", "snapshot")
+_SCALARS = ("lr", "keep", "floor", "beta", "peak_decay", "alpha")
+_STILL = (0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
+
+Column = Sequence[Tensor | None]
 
 
-@dataclass(slots=True)
-class Launch:
-    """One kernel call, over the operands of one dtype on one device."""
+class Kind(NamedTuple):
+    """The rows of one dtype on one device."""
 
-    job: int
     device: torch.device
     dtype: torch.dtype
-    addresses: np.ndarray
-    scalars: np.ndarray
-    key: NoiseKey
-    q: float
-    commit: bool
-    planes: Tensor | None  # packed bits: written by ENCODE, read by APPLY
+    rows: slice | np.ndarray
+    counts: tuple[int, ...]
 
 
-def split_into_blocks(counts: Sequence[int], size: int) -> np.ndarray:
-    """One row (operand, first element) for each block of `size` elements."""
-    blocks = -(-np.asarray(counts, dtype=np.int64) // size)
-    operand = np.repeat(np.arange(len(counts), dtype=np.int64), blocks)
-    position = np.arange(len(operand), dtype=np.int64) - (np.cumsum(blocks) - blocks)[operand]
-    return np.stack([operand, position * size], axis=1)
+class Table:
+    """A row for each `Operand`. It serves for as long as the weights keep their shapes, strides, dtypes and devices.
 
+    Addresses are read again for each step, since memory can move unseen. Layouts are checked when they change.
+    """
 
-def _addresses(operand: Operand) -> tuple[int, ...]:
-    return (
-        operand.weights.data_ptr(),
-        0 if operand.gradient is None else operand.gradient.data_ptr(),
-        0 if operand.amplitude is None else operand.amplitude.data_ptr(),
-        0 if operand.momentum is None else operand.momentum.data_ptr(),
-        0 if operand.peak is None else operand.peak.data_ptr(),
-        0 if operand.snapshot is None else operand.snapshot.data_ptr(),
-        operand.weights.numel(),
-        operand.offset,
-    )
+    def __init__(self, weights: Sequence[Tensor], offsets: Sequence[int] | None = None) -> None:
+        counts = [tensor.numel() for tensor in weights]
+        self.addresses = np.zeros((len(weights), OFFSET + 1), dtype=np.int64)
+        self.addresses[:, COUNT] = counts
+        packed = [0, *accumulate(8 * packed_bytes(count) for count in counts)]
+        self.addresses[:, OFFSET] = packed[:-1] if offsets is None else offsets
+        rows: dict[tuple[torch.device, torch.dtype], list[int]] = {}
+        for row, tensor in enumerate(weights):
+            rows.setdefault((tensor.device, tensor.dtype), []).append(row)
+        self.kinds = [
+            Kind(*kind, slice(None) if len(rows) == 1 else np.array(own), tuple(counts[row] for row in own))
+            for kind, own in rows.items()
+        ]
+        self._fitting: dict[int, list[Any]] = {}  # for each column, what it last looked like and needed no copies
+        self.begin(weights)
 
+    @classmethod
+    def of(cls, operands: Sequence[Operand]) -> "Table":
+        table = cls([operand.weights for operand in operands], [operand.offset for operand in operands])
+        for column in range(GRADIENT, COUNT):
+            table.put(column, [getattr(operand, _TENSORS[column]) for operand in operands])
+        for row, operand in zip(table.scalars, operands, strict=True):
+            row[:] = [getattr(operand, name) for name in _SCALARS]
+        return table
 
-class TableBackend(ABC):
-    name: str
+    def __len__(self) -> int:
+        return len(self.addresses)
 
-    @abstractmethod
-    def _launch(self, launch: Launch) -> Tensor:
-        """Runs the kernel, and returns rows of `Tally` fields."""
+    @property
+    def counts(self) -> np.ndarray:
+        return self.addresses[:, COUNT]
 
-    def step(self, operands: Sequence[Operand], key: NoiseKey, q: float, commit: bool) -> PendingTally:
-        return self._run(STEP, operands, key, q, commit)
+    @property
+    def moves(self) -> np.ndarray:
+        return (self.scalars[:, LR] != 0) | (self.scalars[:, KEEP] != 1)
 
-    def encode(self, operands: Sequence[Operand], key: NoiseKey, bits: Tensor) -> PendingTally:
-        return self._run(ENCODE, operands, key, 1.0, True, bits[None])
+    def begin(self, weights: Sequence[Tensor]) -> "Table":
+        """Starts a step in which nothing moves yet."""
+        self.weights, self.columns = weights, dict[int, Column]()
+        self.scalars = np.empty((len(self), COEFFICIENTS))
+        self.scalars[:] = _STILL
+        self.addresses[:, GRADIENT:COUNT] = 0
+        self.addresses[:, WEIGHTS] = addresses = list(map(Tensor.data_ptr, weights))
+        if 0 in addresses and self.counts[self.addresses[:, WEIGHTS] == 0].any():
+            raise ValueError("A parameter has no memory behind it. Sharded and offloaded weights are not supported.")
+        return self
 
-    def apply(
-        self, operands: Sequence[Operand], planes: Tensor, coefficients: Tensor, q: float, commit: bool
-    ) -> PendingTally:
-        return self._run(APPLY, operands, NoiseKey(0, 0), q, commit, planes, coefficients)
+    def end(self) -> None:
+        """Lets go of gradients and snapshots."""
+        self.columns = {}
 
-    def _run(
-        self,
-        job: int,
-        operands: Sequence[Operand],
-        key: NoiseKey,
-        q: float,
-        commit: bool,
-        planes: Tensor | None = None,
-        coefficients: Tensor | None = None,
-    ) -> PendingTally:
-        kinds: dict[tuple[torch.device, torch.dtype], list[int]] = {}
-        for index, operand in enumerate(operands):
-            kinds.setdefault((operand.weights.device, operand.weights.dtype), []).append(index)
-        rows = []
-        for (device, dtype), indices in kinds.items():
-            members = [operands[index] for index in indices]
-            addresses = np.array([_addresses(member) for member in members], dtype=np.int64)
-            if (addresses[:, COUNT][addresses[:, WEIGHTS] == 0]).any():
-                raise ValueError(
-                    "A parameter has no memory behind it. Sharded and offloaded weights are not supported."
-                )
-            scalars = np.array(
-                [(m.lr, m.keep, m.floor, m.beta, m.peak_decay, m.alpha) for m in members], dtype=np.float64
+    def over(self, tensors: Sequence[Tensor]) -> "Table":
+        """Another table, for tensors that are laid out as these weights are."""
+        other = copy(self)
+        other.addresses = self.addresses.copy()
+        return other.begin(tensors)
+
+    def put(self, column: int, tensors: Column) -> Column:
+        """Returns the very same list, unless it has put copies in the place of tensors that are laid out otherwise."""
+        # A new gradient may come to the address of an old one. The other tensors last.
+        look = _forms(tensors) if column == GRADIENT else _addresses(tensors)
+        if look != self._fitting.get(column):
+            pairs = zip(tensors, self.weights, strict=True)
+            fitted = [tensor if tensor is None else laid_out_like(tensor, weights) for tensor, weights in pairs]
+            if all(old is new for old, new in zip(tensors, fitted, strict=True)):
+                self._fitting[column] = look
+            else:
+                tensors, look = fitted, _addresses(fitted)
+        self.addresses[:, column] = _addresses(tensors) if column == GRADIENT else look
+        self.columns[column] = tensors
+        return tensors
+
+    def remove(self, column: int) -> None:
+        self.addresses[:, column] = 0
+        del self.columns[column]
+
+    def operands(self) -> list[Operand]:
+        return [
+            Operand(
+                weights,
+                int(self.addresses[row, OFFSET]),
+                **{_TENSORS[column]: tensors[row] for column, tensors in self.columns.items()},  # type: ignore[arg-type]
+                **dict(zip(_SCALARS, self.scalars[row].tolist(), strict=True)),
             )
-            if coefficients is not None:
-                scalars = np.concatenate([scalars, coefficients.numpy()[indices]], axis=1)
-            rows.append(self._launch(Launch(job, device, dtype, addresses, scalars, key, q, commit, planes)))
-        if commit and job != ENCODE:
-            # Autograd and weight caches cannot see writes through raw addresses.
-            torch.autograd.graph.increment_version([operand.weights for operand in operands])
-        return PendingTally(rows, q)
+            for row, weights in enumerate(self.weights)
+        ]
+
+
+def _addresses(tensors: Column) -> list[Any]:
+    return [0 if tensor is None else tensor.data_ptr() for tensor in tensors]
+
+
+def _forms(tensors: Column) -> list[Any]:
+    return [t if t is None else (type(t), t.dtype, t.get_device(), t.numel(), t.stride(), t.is_neg()) for t in tensors]

@@ -8,45 +8,54 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from signsvrg.kernels.table import COUNT, Launch, TableBackend, split_into_blocks
+from signsvrg.kernels.launch import CompiledBackend, Launch, split_into_blocks
+from signsvrg.kernels.table import COEFFICIENTS, FLOOR, OFFSET
 from signsvrg.kernels.triton_kernel import sign_kernel
 from signsvrg.norms import tensor_norm
+from signsvrg.transfer import upload
 
-BLOCK = 2048
+BLOCK = 1024  # four coordinates a thread, which keeps the registers few enough to fill half of a multiprocessor
 # Fused multiply-add would round differently from the other backends.
 COMPILE_OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
 
 
-def _upload(values: np.ndarray, device: torch.device) -> Tensor:
-    tensor = torch.from_numpy(values)
-    return tensor if device.type == "cpu" else tensor.pin_memory().to(device, non_blocking=True)
-
-
 @lru_cache(maxsize=32)
 def _blocks(counts: tuple[int, ...], device: torch.device) -> Tensor:
-    return _upload(split_into_blocks(counts, BLOCK), device)
+    return upload(split_into_blocks(counts, BLOCK), device)
 
 
-class TritonBackend(TableBackend):
-    name = "triton"
+def _header(launch: Launch, plane_stride: int) -> Tensor:
+    """As `sign_kernel` reads it: one upload, and then what only the device knows."""
+    room = np.zeros((len(launch.scalars), 0 if launch.coefficients is None else launch.coefficients.shape[1]), np.int64)
+    rows = np.hstack([launch.addresses, launch.scalars.view(np.int64), room])
+    header = upload(np.r_[np.array([*launch.key, plane_stride], dtype=np.int64), rows.ravel()], launch.kind.device)
+    if launch.rates is not None or launch.coefficients is not None:
+        scalars = header[-rows.size :].view(torch.float64).view(rows.shape)[:, OFFSET + 1 :]
+        if launch.rates is not None:
+            scalars[:, :FLOOR] = launch.rates
+        if launch.coefficients is not None:
+            scalars[:, COEFFICIENTS:] = launch.coefficients
+    return header
+
+
+class TritonBackend(CompiledBackend):
+    name, block = "triton", BLOCK
 
     def _launch(self, launch: Launch) -> Tensor:
-        device = launch.device
-        blocks = _blocks(tuple(launch.addresses[:, COUNT].tolist()), device)
+        device = launch.kind.device
+        blocks = _blocks(launch.kind.counts, device)
         tallies = torch.zeros((len(blocks), 3), dtype=torch.float64, device=device)
         if len(blocks) == 0:
             return tallies
         planes = torch.empty((1, 1), dtype=torch.uint8, device=device) if launch.planes is None else launch.planes
-        rows = np.concatenate([launch.addresses, launch.scalars.view(np.int64)], axis=1)
-        header = np.concatenate([np.array([*launch.key, planes.stride(0)], dtype=np.int64), rows.ravel()])
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
             sign_kernel[(len(blocks),)](
-                _upload(header, device),
+                _header(launch, planes.stride(0)),
                 blocks,
                 tallies,
                 planes,
                 JOB=launch.job,
-                DTYPE=tl.float32 if launch.dtype == torch.float32 else tl.float64,
+                DTYPE=tl.float32 if launch.kind.dtype == torch.float32 else tl.float64,
                 Q=float(launch.q),
                 COMMIT=launch.commit,
                 PLANES=len(planes),

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from signsvrg.kernels import noise, table
+from signsvrg.kernels import launch, noise, table
 
 _WEIGHTS = tl.constexpr(table.WEIGHTS)
 _GRADIENT = tl.constexpr(table.GRADIENT)
@@ -20,8 +20,8 @@ _BETA = tl.constexpr(table.BETA)
 _PEAK_DECAY = tl.constexpr(table.PEAK_DECAY)
 _ALPHA = tl.constexpr(table.ALPHA)
 _COEFFICIENTS = tl.constexpr(table.COEFFICIENTS)
-_ENCODE = tl.constexpr(table.ENCODE)
-_APPLY = tl.constexpr(table.APPLY)
+_ENCODE = tl.constexpr(launch.ENCODE)
+_APPLY = tl.constexpr(launch.APPLY)
 _MULTIPLIER_0, _MULTIPLIER_1 = map(tl.constexpr, noise.MULTIPLIERS)
 _STRIDE = tl.constexpr(noise.STRIDE)
 _UNIT = tl.constexpr(noise.UNIT)
@@ -76,6 +76,17 @@ def _store(
 
 
 @triton.jit
+def _bits(first_byte: tl.tensor, remaining: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
+    """A thread loads the one aligned word that holds its four bits. A tensor's bits may start at any byte."""
+    address = first_byte.to(tl.int64)
+    lane = 4 * tl.arange(0, BLOCK // 4)
+    position = 8 * (address & 3).to(tl.int32) + lane
+    words = (address & -4).to(tl.pointer_type(tl.int32))
+    four = tl.load(words + (position >> 5), mask=lane < remaining, other=0) >> (position & 31)
+    return tl.reshape((four[:, None] >> tl.arange(0, 4)[None, :]) & 1, [BLOCK])
+
+
+@triton.jit
 def _norm(size: tl.tensor, Q: tl.constexpr) -> tl.tensor:
     if Q == 1:
         norm = tl.sum(size).to(tl.float64)
@@ -117,8 +128,7 @@ def _work_block(
         sign = tl.zeros([BLOCK], DTYPE) + tl.load(scalar + _COEFFICIENTS).to(DTYPE)
         plane_stride = tl.load(header + 3)
         for plane in tl.static_range(PLANES):
-            packed = tl.load(planes + plane * plane_stride + origin // 8 + lane // 8, mask=inside, other=0)
-            bit = (packed.to(tl.int32) >> (lane % 8)) & 1
+            bit = _bits(planes + plane * plane_stride + origin // 8, remaining, BLOCK)
             sign += tl.load(scalar + _COEFFICIENTS + 1 + plane).to(DTYPE) * bit.to(DTYPE)
     else:
         v = _load(tl.load(row + _GRADIENT), start, inside, DTYPE, BLOCK, WHOLE)

@@ -19,6 +19,7 @@ from signsvrg.optim.partner import partner
 from signsvrg.reduction.isolation import in_extra_pass
 from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
 from signsvrg.shadowing import shadow
+from signsvrg.transfer import to_host
 
 
 class SVRGCallback(Callback):
@@ -58,6 +59,7 @@ class SVRGCallback(Callback):
         self._logs = log
         self._fit: Fit | None = None
         self._loaded: dict[str, Any] = {}
+        self._finished: tuple[dict[str, Any], dict[str, float]] | None = None  # the last fit's state and metrics
         self._undo: list[Callable[[], None]] = []
         self._tuners_callbacks: list[Callback] | None = None
         self._mailbox = Mailbox()
@@ -71,6 +73,8 @@ class SVRGCallback(Callback):
 
     def metrics(self) -> dict[str, float]:
         """The counters so far, the norms of μ, and SignSVRG's own figures."""
+        if self._finished:
+            return dict(self._finished[1])
         return self._fit.engine.metrics() if self._fit else self._mailbox.read() or {}
 
     @override
@@ -78,7 +82,7 @@ class SVRGCallback(Callback):
         if stage != "fit":
             return
         self._release()
-        self._fit, self._loaded = None, {}
+        self._fit, self._loaded, self._finished = None, {}, None
         support.require_lightning_package(trainer)
         support.require_whole_replicas(trainer)
         if isinstance(trainer.strategy, SVRGStrategy):
@@ -101,6 +105,7 @@ class SVRGCallback(Callback):
 
     def _running(self, trainer: Trainer) -> Fit:
         if self._fit is None:
+            self._finished = None
             wants_snapshot = partial(self.should_snapshot, trainer, trainer.lightning_module)
             self._fit = Fit(trainer, self._options, self._dataloader, wants_snapshot)
         if self._loaded:  # callbacks are loaded before the model is on its device
@@ -174,6 +179,9 @@ class SVRGCallback(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.local_rank == 0:
             self._mailbox.post(self.metrics())
+        if self._fit:  # frees the device. A checkpoint that is saved after `fit` still needs the snapshot.
+            state = to_host(self._fit.engine.state_dict())
+            self._fit, self._finished = None, (state, self.metrics())
 
     @override
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -182,14 +190,16 @@ class SVRGCallback(Callback):
 
     @override
     def state_dict(self) -> dict[str, Any]:
-        return self._fit.engine.state_dict() if self._fit and not self._loaded else self._loaded
+        if self._loaded or not self._fit:
+            return self._loaded or (self._finished[0] if self._finished else {})
+        return self._fit.engine.state_dict()
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._loaded = state_dict
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_fit": None, "_undo": [], "_tuners_callbacks": None}
+        return {**vars(self), "_fit": None, "_finished": None, "_undo": [], "_tuners_callbacks": None}
 
     def _release(self) -> None:
         while self._undo:

@@ -1,16 +1,14 @@
 """Our extension of SignSVRG, which needs no Lipschitz constant. The paper's proofs do not cover it."""
 
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
 from signsvrg.exchange.stepping import Step
-from signsvrg.kernels.interface import Operand
-from signsvrg.kernels.layout import laid_out_like
 from signsvrg.kernels.noise import stratified_key
-from signsvrg.optim.base import Group
+from signsvrg.kernels.table import ALPHA, AMPLITUDE, PEAK, PEAK_DECAY
 from signsvrg.optim.partner import SnapshotDefaults
 from signsvrg.optim.reduced import ReducedSignOptimizer
+from signsvrg.optim.roster import Group
 
 
 class AdaptiveSignSVRG(ReducedSignOptimizer):
@@ -72,17 +70,12 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         return ("peak", *super()._buffer_names(group))
 
     @override
-    def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
-        operand.peak, operand.peak_decay = self._buffer(parameter, "peak", operand.weights), group["peak_decay"]
-        operand.alpha = -1.0 if group.get("maximize") else 1.0  # μ changes its sign with v
-        self._add_momentum(operand, parameter, group["momentum"])
-
-    @override
     def _update(self, step: Step) -> None:
-        snapshot = self._claim_snapshot()
-        for operand, parameter in zip(step.operands, step.parameters, strict=True):
-            if operand.peak is not None and (reference := snapshot.gradient.get(parameter)) is not None:
-                operand.amplitude = laid_out_like(reference, operand.weights)
-                operand.alpha *= self._coefficient
-        if move := self.stepper.settle(step, q=1.0):
-            self._take_note(step, move(True).read())
+        snapshot, table = self._claim_snapshot(), step.table
+        self._add_momentum(step)
+        self._put_buffers(step, PEAK, "peak", step.active)
+        pairs = zip(step.parameters, step.active.tolist(), strict=True)
+        table.put(AMPLITUDE, [snapshot.gradient.get(parameter) if active else None for parameter, active in pairs])
+        table.scalars[:, PEAK_DECAY] = self._setting("peak_decay")
+        table.scalars[:, ALPHA] = (1 - 2 * self._setting("maximize")) * self._coefficient  # μ changes its sign with v
+        self._take_note(step, self.stepper.settle(step, q=1.0)(True))

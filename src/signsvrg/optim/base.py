@@ -3,9 +3,10 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -15,29 +16,29 @@ from typing_extensions import override
 
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.stepping import Step
-from signsvrg.kernels.interface import Backend, Operand, packed_bytes
-from signsvrg.kernels.layout import dense_weights, is_plain, laid_out_like
+from signsvrg.kernels.interface import Backend
+from signsvrg.kernels.layout import is_plain
 from signsvrg.kernels.noise import noise_key
 from signsvrg.kernels.selection import select_backend
+from signsvrg.kernels.table import BETA, GRADIENT, KEEP, LR, MOMENTUM
 from signsvrg.optim.partner import Partner, parameters_of
+from signsvrg.optim.roster import Group, Roster, is_trainable, outline
 from signsvrg.validation import require_count, require_format, require_number
 
 FORMAT_VERSION = 1
 _OWN = "signsvrg"
 _RANGES: dict[str, Any] = {"momentum": {"below": 1}, "peak_decay": {"below": 1}, "bound": {"strict": True}}
 
-Group = dict[str, Any]
 Loss = TypeVar("Loss")
-
-
-def is_trainable(parameter: Tensor) -> bool:
-    # A bare tensor may be given its gradient by hand. A frozen Parameter may still hold an old one.
-    return parameter.requires_grad or not (parameter.grad is None or isinstance(parameter, torch.nn.Parameter))
 
 
 class SignOptimizer(Optimizer, Partner):
     finds_non_finite, scales_signs = True, False
     _published = ""
+    _q = 1.0
+    _commits: tuple[bool, ...] = (True,)  # with False, it also measures steps without taking them
+    _roster: Roster | None = None
+    _ranks_differ = False  # in the backends that they can run
     _names: Mapping[Tensor, str] = {}
     _saved_attributes: tuple[str, ...] = ("_seed", "_steps")
     _make_key = staticmethod(noise_key)
@@ -61,13 +62,24 @@ class SignOptimizer(Optimizer, Partner):
 
     @override
     def join(self, names: dict[Tensor, str], link: Link | None) -> None:
-        self._names = names
-        if link is not None:
-            self._adopt()
-            seeds = [self._seed]
-            dist.broadcast_object_list(seeds, group=link.group, group_src=0)
-            self._seed, self._seed_agreed = seeds[0], True
-            self._publish()
+        self._names, self._roster, self._ranks_differ = names, None, False
+        own = self.backend  # the stepper may be another by now, with jobs of its own to try
+        if link is None:
+            return
+        self._adopt()
+        answers: list[Any] = [None] * link.size
+        dist.all_gather_object(answers, (self._seed, own), group=link.group)
+        seeds, backends = zip(*answers, strict=True)
+        self._seed, self._seed_agreed = seeds[0], True
+        self._publish()
+        # Each backend sums the distance in its own order, and replicas would drift apart.
+        self._ranks_differ = len(set(backends)) > 1
+        if self._ranks_differ:
+            warnings.warn(
+                f"The ranks have different backends ({', '.join(backends)}), so all use the slow reference. "
+                "Run signsvrg-check on the same nodes to see what they lack.",
+                stacklevel=2,
+            )
 
     @override
     def add_param_group(self, param_group: Group) -> None:
@@ -104,46 +116,48 @@ class SignOptimizer(Optimizer, Partner):
         return loss
 
     def _take_step(self) -> None:
-        members, stepper = self._trainable(), self.stepper
-        if not any(stepper.may_move(parameter.grad) for parameter in members):
+        roster, stepper, groups = self._current_roster(), self.stepper, self.param_groups
+        gradients = stepper.gradients_of(roster.parameters)
+        if not (active := stepper.may_move(gradients)).any():
             return
         self._adopt()
         if not self._seed_agreed:
-            self._seed, self._seed_agreed = _shared_seed(self._seed, list(members)), True
-        operands, offset = [], 0
-        backend = self._backend()
-        for parameter in members:
-            operands.append(Operand(parameter, offset))
-            offset += 8 * packed_bytes(parameter.numel())
-        with torch.no_grad(), dense_weights(operands):
-            for operand, (parameter, group) in zip(operands, members.items(), strict=True):
-                gradient = stepper.gradient_of(parameter)
-                if gradient is not None:
-                    if gradient.layout != torch.strided:
-                        raise RuntimeError(
-                            f"{self._name_of(parameter)} has a sparse gradient, and a sign step is dense. "
-                            "Build the embedding with sparse=False."
-                        )
-                    operand.gradient = laid_out_like(-gradient if group.get("maximize") else gradient, operand.weights)
-                if stepper.may_move(gradient):
-                    operand.lr = float(group["lr"])
-                    operand.keep = 1 - operand.lr * group["weight_decay"]
-                    self._complete(operand, parameter, group)
+            self._seed, self._seed_agreed = _shared_seed(self._seed, roster.parameters), True
+        with torch.no_grad(), roster.table() as table:
+            table.put(GRADIENT, self._descending(roster, gradients))
+            lr = table.scalars[:, LR] = roster.setting(groups, "lr") * active
+            table.scalars[:, KEEP] = 1 - lr * roster.setting(groups, "weight_decay")
             key = self._make_key(self._seed, self._steps, stepper.noise_stream)
-            self._update(Step(self._steps, self._seed, key, backend, list(members), operands, self._name_of))
+            self._update(
+                Step(self._steps, self._seed, key, self._chosen, roster.parameters, table, active, self._name_of)
+            )
         self._steps += 1
         self._publish()
 
-    def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
-        """Adds this optimizer's own terms to the operand of a parameter that takes part in the step."""
+    def _descending(self, roster: Roster, gradients: list[Tensor | None]) -> list[Tensor | None]:
+        if sparse := [row for row, g in enumerate(gradients) if g is not None and g.layout is not torch.strided]:
+            raise RuntimeError(
+                f"{self._name_of(roster.parameters[sparse[0]])} has a sparse gradient, and a sign step is dense. "
+                "Build the embedding with sparse=False."
+            )
+        rows = np.flatnonzero(roster.setting(self.param_groups, "maximize")).tolist()
+        if ascending := {row: gradient for row in rows if (gradient := gradients[row]) is not None}:
+            for row, negated in zip(ascending, torch._foreach_neg(list(ascending.values())), strict=True):
+                gradients[row] = negated
+        return gradients
 
     def _update(self, step: Step) -> None:
-        move = self.stepper.settle(step, q=1.0)
-        if move is not None and move(True).read().non_finite:
-            step.refuse(step.find_culprit())
+        self.stepper.conclude(step, self.stepper.settle(step, q=1.0)(True))
 
-    def _trainable(self) -> dict[Tensor, Group]:
-        return {p: group for group in self.param_groups for p in group["params"] if is_trainable(p)}
+    def _current_roster(self) -> Roster:
+        if self._roster is None or self._roster.outline != outline(self.param_groups):
+            self._chosen, self._roster = self._backend(), Roster(self.param_groups)
+        return self._roster
+
+    def _setting(self, name: str) -> np.ndarray:
+        """Within a step, its value for each row of the table."""
+        assert self._roster is not None
+        return self._roster.setting(self.param_groups, name)
 
     def _backend(self) -> Backend:
         placement = set()
@@ -153,16 +167,26 @@ class SignOptimizer(Optimizer, Partner):
                     placement.add((parameter.device, parameter.dtype))
                 else:
                     _require_steppable(parameter)
-        return select_backend(self._backend_name, frozenset(placement))
+        jobs = frozenset(self.stepper.jobs(self._q, self._commits, self.scales_signs))
+        return select_backend("reference" if self._ranks_differ else self._backend_name, frozenset(placement), jobs)
 
-    def _buffer(self, parameter: Tensor, name: str, weights: Tensor) -> Tensor:
-        state = self.state[parameter]
-        state[name] = laid_out_like(state[name], weights) if name in state else torch.zeros_like(weights)
-        return state[name]
+    def _put_buffers(self, step: Step, column: int, name: str, wanted: np.ndarray) -> Sequence[Any]:
+        """Makes the ones that are missing."""
+        states = [self.state[p] if want else None for p, want in zip(step.parameters, wanted.tolist(), strict=True)]
+        for state, weights in zip(states, step.table.weights, strict=True):
+            if state is not None and name not in state:
+                state[name] = torch.zeros_like(weights)
+        stored = [None if state is None else state[name] for state in states]
+        if (used := step.table.put(column, stored)) is not stored:
+            for state, buffer in zip(states, used, strict=True):
+                if state is not None:
+                    state[name] = buffer
+        return used
 
-    def _add_momentum(self, operand: Operand, parameter: Tensor, beta: float) -> None:
-        if beta:
-            operand.momentum, operand.beta = self._buffer(parameter, "momentum", operand.weights), beta
+    def _add_momentum(self, step: Step) -> None:
+        beta = step.table.scalars[:, BETA] = self._setting("momentum")
+        if beta.any():
+            self._put_buffers(step, MOMENTUM, "momentum", step.active & (beta != 0))
 
     def _name_of(self, parameter: Tensor) -> str:
         return self._names.get(parameter) or optimizer_names(self)[parameter]

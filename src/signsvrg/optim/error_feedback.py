@@ -1,11 +1,14 @@
 """EF-SignSGD, the paper's main rival."""
 
+import numpy as np
+import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
 from signsvrg.exchange.stepping import Step
-from signsvrg.kernels.interface import Operand
-from signsvrg.optim.base import Group, SignOptimizer
+from signsvrg.kernels.table import GRADIENT, LR, MOMENTUM
+from signsvrg.optim.base import SignOptimizer
+from signsvrg.optim.roster import Group
 
 
 class EFSignSGD(SignOptimizer):
@@ -38,10 +41,13 @@ class EFSignSGD(SignOptimizer):
 
     @override
     def _update(self, step: Step) -> None:
-        errors = []
-        for operand, parameter in zip(step.operands, step.parameters, strict=True):
-            error = self._buffer(parameter, "error", operand.weights)
-            if operand.gradient is not None:
-                error.add_(operand.gradient, alpha=operand.lr)
-            errors.append(Operand(error, operand.offset, gradient=error, lr=1.0))
+        table, gradients = step.table, step.table.columns[GRADIENT]
+        buffers = self._put_buffers(step, MOMENTUM, "error", np.ones(len(table), dtype=bool))
+        table.remove(MOMENTUM)  # it was put there only to be laid out as the weights are
+        rates = table.scalars[:, LR].tolist()
+        for lr in set(rates):
+            if rows := [row for row, gradient in enumerate(gradients) if gradient is not None and rates[row] == lr]:
+                torch._foreach_add_([buffers[row] for row in rows], [gradients[row] for row in rows], alpha=lr)  # type: ignore[misc]
+        errors = table.over(buffers)
+        errors.put(GRADIENT, buffers)
         self.stepper.spend(step, errors, [self.state[parameter] for parameter in step.parameters])

@@ -3,7 +3,7 @@
 from typing_extensions import override
 
 from signsvrg.exchange.stepping import Step
-from signsvrg.kernels.interface import Tally
+from signsvrg.kernels.interface import PendingTally, Tally
 from signsvrg.optim.base import SignOptimizer
 from signsvrg.optim.snapshot import Snapshot
 
@@ -41,8 +41,7 @@ class ReducedSignOptimizer(SignOptimizer):
             )
         return snapshot
 
-    def _take_note(self, step: Step, tally: Tally) -> None:
-        if tally.non_finite:
-            step.refuse(step.find_culprit())
-        coordinates = sum(o.weights.numel() for o in step.operands if self.stepper.may_move(o.gradient))
-        self.violation_rate = tally.violations / max(coordinates, 1)
+    def _take_note(self, step: Step, pending: PendingTally) -> Tally | None:
+        if (tally := self.stepper.conclude(step, pending)) is not None:
+            self.violation_rate = tally.violations / max(int(step.table.counts @ step.active), 1)
+        return tally

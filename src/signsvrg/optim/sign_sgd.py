@@ -1,11 +1,11 @@
 """Sign optimizers that need no snapshot."""
 
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.kernels.interface import Operand
-from signsvrg.optim.base import Group, SignOptimizer
+from signsvrg.exchange.stepping import Step
+from signsvrg.kernels.table import FLOOR
+from signsvrg.optim.base import SignOptimizer
 
 
 class SignSGD(SignOptimizer):
@@ -39,8 +39,9 @@ class SignSGD(SignOptimizer):
         )
 
     @override
-    def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
-        self._add_momentum(operand, parameter, group["momentum"])
+    def _update(self, step: Step) -> None:
+        self._add_momentum(step)
+        super()._update(step)
 
 
 class SignSGDPlus(SignOptimizer):
@@ -71,5 +72,6 @@ class SignSGDPlus(SignOptimizer):
         )
 
     @override
-    def _complete(self, operand: Operand, parameter: Tensor, group: Group) -> None:
-        operand.floor = group["bound"]
+    def _update(self, step: Step) -> None:
+        step.table.scalars[:, FLOOR] = self._setting("bound")
+        super()._update(step)

@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal, TypedDict
 
 import torch
@@ -8,12 +9,11 @@ from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
 from signsvrg.exchange.stepping import Step
-from signsvrg.kernels.interface import Operand
-from signsvrg.kernels.layout import laid_out_like
-from signsvrg.norms import conjugate, joint_norm, total_norm
-from signsvrg.optim.base import Group
+from signsvrg.kernels.table import AMPLITUDE, FLOOR, KEEP, SNAPSHOT
+from signsvrg.norms import GRADIENT_NORMS, conjugate, joint_norm, total_norm
 from signsvrg.optim.lipschitz import Steering, first_guess, steer
 from signsvrg.optim.reduced import ReducedSignOptimizer
+from signsvrg.optim.roster import Group, trainable
 from signsvrg.optim.snapshot import Snapshot
 from signsvrg.validation import require_number
 
@@ -60,7 +60,7 @@ class SignSVRG(ReducedSignOptimizer):
         rejected_steps: how many steps the radius test has dropped.
     """
 
-    spans_all_parameters = True
+    spans_all_parameters, _commits = True, (True, False)
     _logged = ("lipschitz", "distance", "violation_rate", "rejected_steps")
     _saved_attributes = (
         *ReducedSignOptimizer._saved_attributes,
@@ -105,7 +105,9 @@ class SignSVRG(ReducedSignOptimizer):
         self.distance = 0.0
         self.rejected_steps = 0
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "maximize": maximize}, seed, backend)
-        self._limits()
+        self._limits(
+            [sum({id(p): p.numel() for p in g["params"] if p.requires_grad}.values()) for g in self.param_groups]
+        )
 
     @override
     def _check_group(self, group: Group) -> None:
@@ -119,26 +121,22 @@ class SignSVRG(ReducedSignOptimizer):
 
     @override
     def snapshot_taken(self, snapshot: Snapshot) -> None:
-        trainable = self._trainable()
-        coordinates = sum(parameter.numel() for parameter in trainable)
+        parameters, p = trainable(self.param_groups), conjugate(self._q)
+        known = snapshot.gradient_norms
         self._anchor = _Anchor(
             number=snapshot.number,
-            weights_norm=total_norm((snapshot.weights[parameter] for parameter in trainable), self._q),
-            gradient_norm=total_norm(snapshot.gradient.values(), conjugate(self._q)),
-            mean_gradient=total_norm(snapshot.gradient.values(), 1) / max(coordinates, 1),
+            weights_norm=total_norm((snapshot.weights[parameter] for parameter in parameters), self._q),
+            gradient_norm=known[GRADIENT_NORMS[p]]
+            if p in GRADIENT_NORMS
+            else total_norm(snapshot.gradient.values(), p),
+            mean_gradient=known[GRADIENT_NORMS[1]] / max(sum(parameter.numel() for parameter in parameters), 1),
         )
         self.distance = 0.0
 
-    def _limits(self) -> tuple[float, float]:
-        """The length of a step in which every coordinate moves, and D."""
-        stride = joint_norm(
-            (
-                float(group["lr"]) * coordinates ** (1 / self._q)
-                for group in self.param_groups
-                if (coordinates := sum({id(p): p.numel() for p in group["params"] if p.requires_grad}.values()))
-            ),
-            self._q,
-        )
+    def _limits(self, coordinates: Sequence[float]) -> tuple[float, float]:
+        """The length of a step in which every coordinate moves, and D. `coordinates` is by group."""
+        groups = zip(self.param_groups, coordinates, strict=True)
+        stride = joint_norm((float(group["lr"]) * count ** (1 / self._q) for group, count in groups if count), self._q)
         if self._radius is None:
             return stride, self._period * stride
         if self._radius * (1 + 1e-12) < stride:
@@ -153,20 +151,18 @@ class SignSVRG(ReducedSignOptimizer):
         if self._anchor is None:  # v was built on a snapshot that a rejected step has ended
             self._snapshot = None
         snapshot, anchor = self._claim_snapshot(), self._anchor
-        assert anchor is not None
-        stride, radius = self._limits()
+        assert anchor is not None and self._roster is not None
+        stride, radius = self._limits(self._roster.coordinates)
         if self._automatic and self._steering is None and self.distance > 0:
             self.lipschitz = first_guess(anchor["mean_gradient"], self.distance)
             self._steering = Steering(start=self.lipschitz, searching=True)
         self._bound_noise(step, snapshot, anchor)
-        move = self.stepper.settle(step, self._q)
-        if move is None:
-            return
 
         # A step from the snapshot itself is never rejected: the new snapshot would be the same one.
-        certain = self.distance == 0 or self._reach(step.operands, anchor, stride) <= radius
-        tally = move(certain).read()
-        self._take_note(step, tally)
+        certain = self.distance == 0 or self._reach(step, anchor, stride) <= radius
+        move = self.stepper.settle(step, self._q)
+        if (tally := self._take_note(step, move(certain))) is None:
+            return
         if self._steering is not None and self.distance > 0:
             self.lipschitz, self._steering = steer(
                 self.lipschitz, self._steering, self.violation_rate, self._violation_target
@@ -181,14 +177,13 @@ class SignSVRG(ReducedSignOptimizer):
 
     def _bound_noise(self, step: Step, snapshot: Snapshot, anchor: _Anchor) -> None:
         floor = self.lipschitz * self.distance + (anchor["gradient_norm"] if self._variant == 1 else 0.0)
-        for operand, parameter in zip(step.operands, step.parameters, strict=True):
-            operand.floor = floor
-            operand.snapshot = laid_out_like(snapshot.weights[parameter], operand.weights)
-            if self._variant == 2 and (reference := snapshot.gradient.get(parameter)) is not None:
-                operand.amplitude = laid_out_like(reference, operand.weights)
+        step.table.scalars[:, FLOOR] = floor
+        step.table.put(SNAPSHOT, list(map(snapshot.weights.__getitem__, step.parameters)))
+        if self._variant == 2:
+            step.table.put(AMPLITUDE, list(map(snapshot.gradient.get, step.parameters)))
 
-    def _reach(self, operands: list[Operand], anchor: _Anchor, stride: float) -> float:
+    def _reach(self, step: Step, anchor: _Anchor, stride: float) -> float:
         """A bound on ‖x⁺ − x̃‖ by the triangle inequality, with weight decay and rounding allowed for."""
-        shrinkage = max(abs(1 - operand.keep) for operand in operands) + 2 * _ROUNDING
+        shrinkage = float(abs(1 - step.table.scalars[:, KEEP]).max()) + 2 * _ROUNDING
         reach = self.distance + stride
         return (reach + shrinkage * (anchor["weights_norm"] + reach)) * _REDUCTION_SLACK

@@ -22,7 +22,7 @@ class Snapshot:
     weights: dict[Tensor, Tensor]
     buffers: list[Tensor | None]
     setting: list[bool]  # what was trainable, and which modules were in training mode
-    seeds: list[int] = field(default_factory=lambda: [0])  # of the random numbers in each rank's pass
+    seeds: list[int] | Tensor = field(default_factory=lambda: [0])  # of the random numbers in each rank's pass
     attributes: Any = None  # not stored: they may be of any type
     gradient: dict[Tensor, Tensor] = field(default_factory=dict)  # μ, for the parameters that have one
     gradient_norms: dict[str, float] = field(default_factory=dict)
@@ -37,6 +37,7 @@ class Snapshot:
 
         return {
             **{name: value for name, value in vars(self).items() if name != "attributes"},
+            "seeds": self.seeds.tolist() if isinstance(self.seeds, Tensor) else self.seeds,
             "weights": [unless_live(self.weights.get(parameter), parameter) for parameter in parameters],
             "buffers": list(map(unless_live, self.buffers, buffers)),
             "gradient": [self.gradient.get(parameter) for parameter in parameters],

@@ -1,5 +1,6 @@
 """Copies that take memory only once something writes to them."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import torch
@@ -17,6 +18,19 @@ def lazy_copy(tensor: Tensor) -> Tensor:
         with suppress(RuntimeError, AttributeError):
             return torch._lazy_clone(tensor.detach())
     return tensor.detach().clone()
+
+
+def lazy_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Of tensors that `clone` or `lazy_copy` made, and that therefore need no looking at."""
+    try:
+        return list(map(torch._lazy_clone, tensors))
+    except (RuntimeError, AttributeError):
+        return list(map(lazy_copy, tensors))
+
+
+def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Real ones, of dense floats or integers. With one dtype, a GPU makes them all in one op."""
+    return list(torch._foreach_mul(list(tensors), 1))
 
 
 def can_share(tensor: Tensor) -> bool:

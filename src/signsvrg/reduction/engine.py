@@ -1,5 +1,6 @@
 """Takes snapshots and builds v. `VarianceReducer` and `SVRGCallback` only tell it when."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ from signsvrg.reduction.isolation import ModelState, copy_batch
 from signsvrg.reduction.options import Options
 from signsvrg.reduction.passes import Draws
 from signsvrg.reduction.samples import likely_samples
+from signsvrg.transfer import upload
 from signsvrg.validation import require_format, require_number
 
 FORMAT_VERSION = 2  # version 1 has no seeds, and holds every tensor
@@ -126,8 +128,7 @@ class Engine:
     @torch.no_grad()
     def before_backward(self) -> None:
         gradients, factor = self._pending or ({}, 0.0)
-        for parameter, gradient in gradients.items():
-            parameter.grad = gradient if parameter.grad is None else parameter.grad.add_(gradient)
+        _add_to_gradients(gradients)
         gradients.clear()
         # At a snapshot g − g̃ is exactly zero, which a hook such as PowerSGD's divides by. So it is shown v.
         if self._pending and self._replica and self._replica.has_foreign_hook:
@@ -154,14 +155,10 @@ class Engine:
 
     def _add_reference(self, factor: float) -> None:
         assert self.snapshot is not None
-        for parameter, reference in self.snapshot.gradient.items():
-            if parameter.grad is None:
-                parameter.grad = reference * factor
-            else:
-                parameter.grad.add_(reference, alpha=factor)
+        _add_to_gradients(self.snapshot.gradient, factor)
 
     def require_finite(self) -> None:
-        gradients = {p: p.grad for p in parameters_of(self.optimizer) if p.grad is not None}
+        gradients = {p: gradient for p in self._optimized if (gradient := p.grad) is not None}
         if (culprit := first_non_finite(gradients)) is not None:
             raise non_finite_error(self._names[culprit], self.steps - 1)
 
@@ -174,24 +171,25 @@ class Engine:
         return value
 
     def _own(self, gradients: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
-        own = {parameter: gradients[parameter] for parameter in parameters_of(self.optimizer) if parameter in gradients}
+        own = gradients
+        if not self._state.all_optimized:
+            own = {parameter: gradients[parameter] for parameter in self._optimized if parameter in gradients}
         for parameter, gradient in own.items():
-            if gradient.layout != torch.strided:
+            if gradient.layout is not torch.strided:
                 raise _sparse_error(self._names[parameter])
         return own
 
     def _take_inventory(self) -> None:
-        self._state = ModelState(self._model, parameters_of(self.optimizer), self._objective.users_objects())
+        self._optimized = parameters_of(self.optimizer)
+        self._state = ModelState(self._model, self.optimizer, self._objective.users_objects())
         self._names = optimizer_names(self.optimizer) | {p: name for name, p in self._model.named_parameters()}
 
     def _setting(self) -> list[bool]:
-        return [p.requires_grad for p in parameters_of(self.optimizer)] + [
-            module.training for module in self._state.modules
-        ]
+        return [p.requires_grad for p in self._optimized] + [module.training for module in self._state.modules]
 
     def _is_due(self, epoch: int) -> bool:
         snapshot, every = self.snapshot, self._options.every_n_steps
-        if snapshot is None or not self._state.is_current(parameters_of(self.optimizer)):
+        if snapshot is None or not self._state.is_current():
             return True
         if snapshot.setting != self._setting():
             return True
@@ -219,7 +217,8 @@ class Engine:
             return True
         self._state.fill(self.snapshot, self._options.share_frozen)
         stored = self.snapshot.gradient
-        again, _ = self._reference_gradient(self.snapshot, loss_scale, self._link and self._link.uncounted())
+        seed = int(self.snapshot.seeds[(self._link.rank if self._link else 0) % len(self.snapshot.seeds)])
+        again, *_ = self._reference_gradient(self.snapshot, seed, loss_scale, self._link and self._link.uncounted())
         if again.keys() != stored.keys():
             return False
         return total_norm((again[p] - stored[p] for p in again), 2) <= _SAME_GRADIENT * total_norm(again.values(), 2)
@@ -232,47 +231,47 @@ class Engine:
         if self._replica:
             self._replica.latecomers.welcome(self._state.parameters)
         with self._state.replayed():
-            seeds = torch.randint(2**62, (1,), device="cpu") + self.snapshots
+            seeds = own_seed = torch.randint(2**62, (1,), device="cpu") + self.snapshots
         if self._link:  # only the first rank's snapshot is stored, and a resume needs every rank's seed
-            seeds = self._link.uncounted().all_gather(seeds.to(self._link.device))()
-        snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, {}, [], self._setting(), seeds.flatten().tolist())
+            seeds = self._link.uncounted().all_gather(upload(own_seed, self._link.device))().flatten()
+        snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, {}, [], self._setting(), seeds)
         self._state.fill(snapshot, self._options.share_frozen)
-        snapshot.gradient, samples = self._reference_gradient(snapshot, loss_scale, self._link)
-        snapshot.gradient_norms = gradient_norms(snapshot.gradient.values())
+        found = self._reference_gradient(snapshot, int(own_seed), loss_scale, self._link)
+        snapshot.gradient, snapshot.gradient_norms, samples = found
         self.snapshot, self.snapshots = snapshot, snapshot.number
         self.full_pass_samples += samples
         self._partner.snapshot_taken(snapshot)
 
     def _reference_gradient(
-        self, snapshot: Snapshot, loss_scale: float, link: Link | None
-    ) -> tuple[dict[Tensor, Tensor], int]:
-        """μ, and the samples that it took, those of passes that overflowed included."""
+        self, snapshot: Snapshot, seed: int, loss_scale: float, link: Link | None
+    ) -> tuple[dict[Tensor, Tensor], dict[str, float], int]:
+        """μ, its norms, and the samples that it took, those of passes that overflowed included."""
         spent = 0
         while True:
             gradient, samples = full_gradient(
                 self._state,
                 self._objective,
                 snapshot,
+                seed=seed,
                 draws=self._draws,
                 loss_scale=loss_scale,
                 select=self._own,
+                trainable=[parameter for parameter in self._optimized if parameter.requires_grad],
                 link=link,
+                # An estimate need not travel in full precision, where it would outweigh the signs.
+                rounded=self._partner.stepper.sends_signs and self._draws.count is not None,
                 progress=self._progress,
             )
             spent += samples
-            if link is not None:
-                # An estimate need not travel in full precision, where it would outweigh the signs.
-                rounded = self._partner.stepper.sends_signs and self._draws.count is not None
-                trainable = [parameter for parameter in parameters_of(self.optimizer) if parameter.requires_grad]
-                gradient = link.sum_gradients(trainable, gradient, rounded)
-            if (culprit := first_non_finite(gradient)) is None:
-                return gradient, spent
+            norms = gradient_norms(gradient.values())
+            if math.isfinite(norms["grad_norm_l1"]) or (culprit := first_non_finite(gradient)) is None:
+                return gradient, norms, spent
             if loss_scale <= 1:
                 raise non_finite_error(self._names[culprit], self.steps, "full gradient")
             loss_scale /= _SCALE_BACKOFF
 
     def state_dict(self) -> dict[str, Any]:
-        snapshot = self.snapshot if self._state.is_current(parameters_of(self.optimizer)) else None
+        snapshot = self.snapshot if self._state.is_current() else None
         return {
             "format_version": FORMAT_VERSION,
             "snapshot": snapshot and snapshot.state_dict(self._state.parameters, self._state.buffers()),
@@ -287,6 +286,19 @@ class Engine:
             self.snapshot = None
         for name in _COUNTERS:
             setattr(self, name, state[name])
+
+
+def _add_to_gradients(terms: dict[Tensor, Tensor], factor: float | None = None) -> None:
+    """In one op for all tensors. Without a factor, a term may itself become the gradient."""
+    totals, addends = [], []
+    for parameter, term in terms.items():
+        if (total := parameter.grad) is None:
+            parameter.grad = term if factor is None else term * factor
+        else:
+            totals.append(total)
+            addends.append(term)
+    if totals:
+        torch._foreach_add_(totals, addends, alpha=1 if factor is None else factor)
 
 
 def _sparse_error(name: str) -> ValueError:

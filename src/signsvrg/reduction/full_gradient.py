@@ -1,7 +1,7 @@
 """μ: the mean gradient at a snapshot, over all ranks' reference data."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
@@ -41,20 +41,23 @@ def full_gradient(
     objective: Objective,
     snapshot: Snapshot,
     *,
+    seed: int,
     draws: Draws,
     loss_scale: float,
     select: Callable[[dict[Tensor, Tensor]], dict[Tensor, Tensor]],
+    trainable: Sequence[Tensor],
     link: Link | None,
+    rounded: bool,
     progress: bool,
 ) -> tuple[dict[Tensor, Tensor], int]:
-    """Returns this rank's term of μ for the parameters that `select` keeps, and the samples that all ranks took."""
+    """Returns μ for the parameters that `select` keeps, and the samples that all ranks took."""
     sums: dict[Tensor, Tensor] = {}
     total = samples = 0.0
     unit = None  # weights are taken relative to the first, so that half precision sees a usual loss
     with state.replayed():
         # The pass gets numbers of its own, and not those that the next steps are about to draw.
         rank = link.rank if link else 0
-        reseed(snapshot.seeds[rank % len(snapshot.seeds)] + (rank << 24), state.devices)
+        reseed(seed + (rank << 24), state.devices)
         mixes_samples = any(isinstance(module, _BatchNorm) and module.training for module in state.modules)
         batches = draws.of(objective.full_pass(snapshot.number, mixes_samples, draws), snapshot.number)
         shown = progress and draws.count is None and rank == 0
@@ -75,9 +78,9 @@ def full_gradient(
 
     sums = select(sums)
     if link is not None:
-        total, samples = link.sum_numbers([total, samples])
+        total, samples, *holders = link.sum_numbers([total, samples, *(p in sums for p in trainable)])
     if not samples:
         raise ValueError("The full pass found no samples. Check that the data is not empty and can be read twice.")
     for gradient in sums.values():
         gradient.mul_((unit or 0) / (loss_scale * total))
-    return sums, int(samples)
+    return link.sum_gradients(trainable, sums, rounded, holders) if link else sums, int(samples)

@@ -3,20 +3,24 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
 from signsvrg.kernels.layout import is_plain
+from signsvrg.optim.partner import parameters_of
 from signsvrg.optim.snapshot import Snapshot
 from signsvrg.reduction.attributes import Attributes, Memo, find_holders
-from signsvrg.reduction.copies import can_share, lazy_copy
+from signsvrg.reduction.copies import can_share, copies, lazy_copies, lazy_copy
 from signsvrg.reduction.randomness import find_generators, replayed
 from signsvrg.reduction.signals import deferred_signals
 
 _active = False
+_SMALL, _NUMBERS = 2**14, (torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.int64)
 _NOT_SEARCHED = frozenset({*vars(nn.Module()), "_trainer", "_fabric"})
 
 
@@ -45,8 +49,8 @@ def copy_batch(batch: Any) -> Any:
 class ModelState:
     """An inventory of what a forward pass can read or change in a model."""
 
-    def __init__(self, model: nn.Module, optimized: Sequence[Tensor], others: Iterable[Any]) -> None:
-        self.modules = list(model.modules())
+    def __init__(self, model: nn.Module, optimizer: Optimizer, others: Iterable[Any]) -> None:
+        self.modules, self._optimizer, optimized = list(model.modules()), optimizer, parameters_of(optimizer)
         self.parameters = list(dict.fromkeys([*model.parameters(), *optimized]))
         self.devices = {p.device for p in self.parameters if p.device.type != "cpu"}
         self._holders = find_holders(self.modules)
@@ -54,19 +58,24 @@ class ModelState:
         self._generators = find_generators([*held, *others])
         # nn.Module's own setter costs more than the copy of a small buffer.
         self._buffer_slots = [(module._buffers, name) for module in self.modules for name, _ in module._buffers.items()]
-        self._structure = self._outline(optimized)
+        self.all_optimized = len(optimized) == len(self.parameters)
+        self._own_ids: Memo = {id(parameter): parameter for parameter in self.parameters}
+        self._structure = self._outline()
 
-    def _outline(self, optimized: Sequence[Tensor]) -> list[Any]:
-        outline: list[Any] = [(p.shape, p.dtype, p.device) for p in self.parameters]
-        outline += map(id, optimized)
-        for module in self.modules:
-            outline += (type(module), *module._buffers.keys())
-            outline += (id(part) for parts in (module._parameters, module._modules) for _, part in parts.items())
-        return outline
+    def _outline(self) -> list[Any]:
+        modules = self.modules
+        parts = chain.from_iterable([part.values() for m in modules for part in (m._parameters, m._modules)])
+        return [
+            [(p.shape, p.dtype, p.get_device()) for p in self.parameters],
+            [list(map(id, group["params"])) for group in self._optimizer.param_groups],
+            list(map(type, modules)),
+            list(map(id, parts)),
+            [tuple(module._buffers.keys()) for module in modules],
+        ]
 
-    def is_current(self, optimized: Sequence[Tensor]) -> bool:
+    def is_current(self) -> bool:
         """False once a module, parameter, buffer or parametrization has come, gone or been replaced."""
-        return self._outline(optimized) == self._structure
+        return self._outline() == self._structure
 
     def buffers(self) -> list[Tensor | None]:
         return [holder[name] for holder, name in self._buffer_slots]
@@ -79,7 +88,8 @@ class ModelState:
                 if shared and not can_share(parameter):  # out of the file that it is mapped from
                     parameter.data = parameter.data.clone()
                 snapshot.weights[parameter] = lazy_copy(parameter) if shared else parameter.detach().clone()
-        memo: Memo = {id(parameter): parameter for parameter in self.parameters}
+        snapshot.weights = {parameter: snapshot.weights[parameter] for parameter in self.parameters}  # in this order
+        memo = dict(self._own_ids)
         live = self.buffers()
         for buffer, stored in zip(live, snapshot.buffers or live, strict=True):
             if buffer is not None and id(buffer) not in memo:
@@ -92,18 +102,21 @@ class ModelState:
     def lent(self, snapshot: Snapshot, gradients: dict[Tensor, Tensor]) -> Iterator[None]:
         """Inside, the model is a copy of the snapshot, and `backward` adds to `gradients`. Generators run on."""
         global _active
-        memo: Memo = {id(parameter): parameter for parameter in self.parameters}
+        memo = dict(self._own_ids)
         with deferred_signals(), self._buffers_from(snapshot.buffers, memo), snapshot.attributes.lent(memo):
             live = [(parameter, parameter.data, parameter.grad) for parameter in self.parameters]
             try:
                 _active = True
                 torch.clear_autocast_cache()  # it knows a weight by its identity, which stays the same
-                for parameter in self.parameters:
-                    parameter.data = lazy_copy(snapshot.weights[parameter])  # the step may write to it
-                    parameter.grad = gradients.get(parameter)
+                lent = lazy_copies(list(snapshot.weights.values()))  # the step may write to them
+                for (parameter, _, gradient), weights in zip(live, lent, strict=True):
+                    parameter.data = weights
+                    if gradient is not None or gradients:
+                        parameter.grad = gradients.get(parameter)
+                del lent
                 with torch.enable_grad():
                     yield
-                gradients.update((p, p.grad) for p in self.parameters if p.grad is not None)
+                gradients.update([(p, gradient) for p in self.parameters if (gradient := p.grad) is not None])
             finally:
                 for parameter, data, gradient in live:
                     parameter.data, parameter.grad = data, gradient
@@ -116,6 +129,13 @@ class ModelState:
     @contextmanager
     def _buffers_from(self, stored: Sequence[Tensor | None], memo: Memo) -> Iterator[None]:
         live = [(module._buffers, dict(module._buffers.items())) for module in self.modules]
+        # A forward pass writes to most small buffers, and each would then be copied by an op of its own.
+        small: dict[torch.dtype, list[Tensor]] = {}
+        for value in stored:
+            if value is not None and value.dtype in _NUMBERS and value.numel() <= _SMALL and id(value) not in memo:
+                small.setdefault(value.dtype, []).append(value)
+        for values in small.values():
+            memo.update(zip(map(id, values), copies(values), strict=True))
         try:
             for (holder, name), value in zip(self._buffer_slots, stored, strict=True):
                 if value is not None and id(value) not in memo:  # modules that share a buffer go on sharing it

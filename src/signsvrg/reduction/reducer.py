@@ -12,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from signsvrg.exchange.link import Link
+from signsvrg.optim.partner import partner
 from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.engine import Engine
 from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches
@@ -130,7 +131,9 @@ class VarianceReducer:
         engine.before_backward()
         (self._scaler.scale(loss * weight) if self._scaler else loss * weight).backward()
         engine.after_backward()
-        if self._scaler is None or not self._scaler.is_enabled():
+        # A sign step looks for itself, which on a GPU spares a second wait.
+        step_looks = not loss.is_cpu and partner(self._optimizer).finds_non_finite
+        if not (step_looks or (self._scaler and self._scaler.is_enabled())):
             engine.require_finite()
         return loss.detach()
 

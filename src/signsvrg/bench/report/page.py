@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from html import escape
+from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
-from signsvrg.bench.report import palette, tables
+from signsvrg.bench.report import accuracy_axis, palette, tables
 from signsvrg.bench.report.comparison import Comparison
+from signsvrg.bench.report.plotted import RATE, Line, Plotted
 
 _DASHES = ("solid", "dash", "dot", "dashdot")
 _COLUMNS = 3
@@ -31,35 +33,66 @@ def _table(table: tables.Table, kind: str) -> str:
     return f'<div class="table"><table class="{kind}">{"".join(rows)}</table></div>'
 
 
-def _chart(comparison: Comparison) -> str:
-    metrics, axes = comparison.metrics, comparison.axes
+def _add_lines(figure: go.Figure, lines: Sequence[Line], axis: str, listed: set[str], **place: Any) -> None:
+    """Two traces for each: its band, and itself."""
+    metric = lines[0].metric
+    placed = accuracy_axis.logit if metric == "val_accuracy" else np.asarray
+    figure.update_yaxes(type=palette.scale(metric), minorloglabels="complete", **place)
+    if metric == "val_accuracy":
+        limits = accuracy_axis.limits(lines, by_rate=axis == RATE)
+        values, texts = accuracy_axis.ticks(*limits)
+        figure.update_yaxes(range=limits, tickvals=values, ticktext=texts, zeroline=False, **place)
+    for line in lines:
+        name, (low, high), x = escape(line.method, quote=False), line.band(), line.axes[axis]
+        shared = {"name": name, "legendgroup": name}
+        band = {"fill": "toself", "fillcolor": line.colour, "opacity": 0.15, "mode": "none", "hoverinfo": "skip"}
+        edge = {"x": np.r_[x, x[::-1]], "y": placed(np.r_[high, low[::-1]])}
+        figure.add_trace(go.Scatter(showlegend=False, **edge, **band, **shared), **place)
+        style = {
+            "line": {"color": line.colour, "dash": _DASHES[line.dash % len(_DASHES)]},
+            "mode": "lines+markers" if len(x) < 15 else "lines",
+            "hovertemplate": "%{x}: %{customdata:.4g}",
+        }
+        shown = name not in listed
+        figure.add_trace(
+            go.Scatter(x=x, y=placed(line.mean), customdata=line.mean, showlegend=shown, **style, **shared), **place
+        )
+        listed.add(name)
+
+
+def _html(figure: go.Figure) -> str:
+    figure.update_layout(template="plotly_white")
+    return figure.to_html(
+        full_html=False, include_plotlyjs=False, config={"displaylogo": False, "showSendToCloud": False}
+    )
+
+
+def _rate_chart(plotted: Plotted) -> str:
+    if not (lines := plotted.by_rate):
+        return ""
+    figure = go.Figure(layout={"height": 420, "margin": {"l": 40, "r": 10, "t": 10}})
+    _add_lines(figure, lines, RATE, set())
+    figure.update_xaxes(type="log", title_text="learning rate", minorloglabels="complete")
+    figure.update_yaxes(title_text=palette.COMPARED[lines[0].metric])
+    return f"<h3>Against the learning rate</h3>{_html(figure)}"
+
+
+def _chart(plotted: Plotted) -> str:
+    metrics, axes = plotted.metrics, plotted.axes
     if not metrics:
         return ""
     rows = -(-len(metrics) // _COLUMNS)
     figure = make_subplots(rows, _COLUMNS, subplot_titles=list(metrics.values()), vertical_spacing=0.18)
-    x_values: dict[str, list[list[float]]] = {axis: [] for axis in axes}
-    listed = set()
+    listed: set[str] = set()
     for position, metric in enumerate(metrics):
-        place = {"row": position // _COLUMNS + 1, "col": position % _COLUMNS + 1}
-        figure.update_yaxes(type=palette.scale(metric), minorloglabels="complete", **place)
-        for entry in comparison.entries:
-            if (curve := entry.curves.get(metric)) is None:
-                continue
-            colour, name = entry.colour, escape(entry.label, quote=False)
-            low, high = curve.band(metric)
-            shared = {"name": name, "legendgroup": name}
-            band = {"fill": "toself", "fillcolor": colour, "opacity": 0.15, "mode": "none", "hoverinfo": "skip"}
-            line = {"color": colour, "dash": _DASHES[entry.line % len(_DASHES)]}
-            mode = "lines+markers" if len(curve.mean) < 15 else "lines"
-            figure.add_trace(go.Scatter(y=[*high, *low[::-1]], showlegend=False, **band, **shared), **place)
-            figure.add_trace(
-                go.Scatter(y=curve.mean, line=line, mode=mode, showlegend=name not in listed, **shared), **place
-            )
-            listed.add(name)
-            for axis, values in x_values.items():
-                values += [np.r_[curve.axes[axis], curve.axes[axis][::-1]].tolist(), curve.axes[axis].tolist()]
-    for trace, first_axis in zip(figure.data, x_values["epoch"], strict=True):
-        trace.x = first_axis
+        _add_lines(
+            figure, plotted.curves(metric), "epoch", listed, row=position // _COLUMNS + 1, col=position % _COLUMNS + 1
+        )
+    drawn = [line for metric in metrics for line in plotted.curves(metric)]
+    x_values = {
+        axis: [x.tolist() for line in drawn for x in (np.r_[line.axes[axis], line.axes[axis][::-1]], line.axes[axis])]
+        for axis in axes
+    }
 
     names = [name for name in figure.layout.to_plotly_json() if name.startswith("xaxis")]
     buttons = []
@@ -70,21 +103,24 @@ def _chart(comparison: Comparison) -> str:
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 1, "yanchor": "bottom"}
     figure.update_xaxes(title_text=axes["epoch"])
     figure.update_layout(
-        template="plotly_white",
         height=110 + 340 * rows,
         margin={"l": 40, "r": 10, "t": 90},
         updatemenus=[menu | {"pad": {"b": 40}, "buttons": buttons}],
     )
-    return figure.to_html(
-        full_html=False, include_plotlyjs=False, config={"displaylogo": False, "showSendToCloud": False}
-    )
+    return _html(figure)
 
 
-def render_page(title: str, status: str, comparisons: Sequence[Comparison], problems: tables.Table) -> str:
+def render_page(
+    title: str, status: str, comparisons: Sequence[tuple[Comparison, float | None]], problems: tables.Table
+) -> str:
     body = [f"<h1>{escape(title)}</h1><p>{escape(status)} {tables.METHOD}</p>"]
-    for comparison in comparisons:
+    for comparison, target in comparisons:
         body += [f"<h2>{escape(comparison.title)}</h2>", _table(tables.leaderboard(comparison), "leaderboard")]
-        body.append(_chart(comparison))
+        body.append(_chart(comparison.plotted))
+        if target is not None:
+            body.append(f"<h3>{escape(tables.target_title(comparison, target))}</h3>")
+            body.append(_table(tables.cost_to_target(comparison, target), "leaderboard"))
+        body.append(_rate_chart(comparison.plotted))
     if len(problems) > 1:
         body += [f"<h2>{tables.PROBLEMS}</h2>", _table(problems, "problems")]
     return (

@@ -15,7 +15,7 @@ COMPARED = {
     "grad_norm_l1": "Gradient norm (ℓ1)",
 }
 INTERNALS = {"snapshots": "Snapshots", "violation_rate": "Violation rate"}
-LOGARITHMIC = ("train_loss", "grad_norm_l1", "bits_sent")
+LOGARITHMIC = ("train_loss", "grad_norm_l1", "bits_sent", "lr")
 
 COLOURS = {
     "signsvrg_adaptive": "#9467bd",

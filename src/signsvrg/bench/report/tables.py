@@ -1,12 +1,12 @@
 """The leaderboard and the list of problem runs, as cells, Markdown and CSV."""
 
-import csv
-import io
 import re
 from collections.abc import Sequence
 
 from signsvrg.bench.report.comparison import Comparison, Entry
 from signsvrg.bench.report.records import RunRecord
+from signsvrg.bench.report.spreadsheet import as_csv
+from signsvrg.bench.report.targets import COSTS, costs_to_reach
 
 Table = list[list[str]]  # the first row is the header
 
@@ -47,6 +47,30 @@ def leaderboard(comparison: Comparison) -> Table:
     return table
 
 
+def target_title(comparison: Comparison, target: float) -> str:
+    goal = f"loss of {target:g}" if comparison.ranked_by_loss else f"accuracy of {100 * target:g}%"
+    return f"The cost of a validation {goal}: {comparison.title}"
+
+
+def cost_to_target(comparison: Comparison, target: float) -> Table:
+    table = [["method", "seeds that reach it", *COSTS.values()]]
+    for entry in comparison.entries:
+        reached, costs = costs_to_reach(entry, comparison.judged_by, target)
+        cells = (f"{costs[name]:,.{int(name == 'seconds')}f}" if costs.get(name, -1) >= 0 else "–" for name in COSTS)
+        table.append([entry.label, f"{reached} of {len(entry.runs)}", *cells])
+    return table
+
+
+def targets_csv(targets: Sequence[tuple[Comparison, float]]) -> str:
+    rows: list[list[object]] = [["comparison", "metric", "target", "method", "reached", "seeds", *COSTS]]
+    for comparison, target in targets:
+        for entry in comparison.entries:
+            reached, costs = costs_to_reach(entry, comparison.judged_by, target)
+            names = [comparison.title, comparison.judged_by, target, entry.label]
+            rows.append([*names, reached, len(entry.runs), *map(costs.get, COSTS)])
+    return as_csv(rows)
+
+
 def problems(records: Sequence[RunRecord]) -> Table:
     return [["run", "status", "detail"], *([run.name, run.status, run.detail] for run in records if run.detail)]
 
@@ -61,15 +85,6 @@ def markdown(sections: Sequence[tuple[str, Table]]) -> str:
         lines += ["", f"## {_escaped(title)}", ""]
         lines += ["| " + " | ".join(map(_escaped, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
     return "\n".join(lines) + "\n"
-
-
-def _as_csv(rows: Sequence[Sequence[object]]) -> str:
-    def inert(cell: object) -> object:  # a spreadsheet would run such text as a formula
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-    text = io.StringIO()
-    csv.writer(text).writerows([inert(cell) for cell in row] for row in rows)
-    return text.getvalue()
 
 
 def leaderboard_csv(comparisons: Sequence[Comparison]) -> str:
@@ -90,11 +105,11 @@ def leaderboard_csv(comparisons: Sequence[Comparison]) -> str:
                     "; ".join(entry.notes),
                 ]
             )
-    return _as_csv(rows)
+    return as_csv(rows)
 
 
 def runs_csv(records: Sequence[RunRecord]) -> str:
     settings = ("data.name", "model.name", "optimizer_name", "exchange", "optimizer.lr", "seed")
     keys = [key for key, *_ in (*_FIGURES, *_LOSSES)]
     rows = [[r.name, r.status, *map(r.settings.get, settings), *map(r.result.get, keys), r.detail] for r in records]
-    return _as_csv([["run", "status", *settings, *keys, "detail"], *rows])
+    return as_csv([["run", "status", *settings, *keys, "detail"], *rows])

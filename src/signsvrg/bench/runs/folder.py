@@ -103,6 +103,15 @@ class RunFolder:
                 self.record_first_failure(config, error)
                 raise
 
+    def is_claimed(self) -> bool:
+        try:
+            with FileLock(self.path / ".lock", timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:  # nothing trains in a folder that cannot be written to
+            return False
+
     def record_first_failure(self, config: dict[str, Any], error: Exception) -> None:
         """For any rank, so that the report lists a job even if it never started."""
         self.path.mkdir(parents=True, exist_ok=True)

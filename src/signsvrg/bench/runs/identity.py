@@ -14,6 +14,7 @@ _INCIDENTAL = (
         "lr_scale",
         "exchanges",
         "by_exchange",
+        "recipe",
         "sweep",
         "logger",
         "timeout_seconds",
@@ -30,6 +31,8 @@ _INCIDENTAL = (
 # alone. A new key whose default is null needs no entry.
 _ADDED: dict[str, Callable[[dict[str, Any]], bool]] = {
     "powersgd_rank": lambda flat: flat["exchange"] == "powersgd",
+    "decay_norms_and_biases": lambda flat: not flat["decay_norms_and_biases"],
+    **dict.fromkeys(("schedule.milestones", "schedule.step_factor"), lambda flat: flat["schedule.decay"] == "step"),
     **dict.fromkeys(("sync_every", "correct_drift", "outer_lr", "outer_momentum"), lambda flat: flat["sync_every"] > 1),
 }
 _OUR_NETWORK = re.compile(r"^signsvrg\.bench\..*\.")
@@ -67,9 +70,10 @@ def folder_name(config: dict[str, Any]) -> str:
     return f"{readable}-{_digest(config)}"
 
 
-def variant_name(config: dict[str, Any]) -> str:
-    """The same for runs that differ only in their seed, and for no others."""
-    unseeded = config | {"seed": None, "data": config["data"] | {"root": None}}
+def variant_name(run: dict[str, Any]) -> str:
+    """The same for runs that differ only in their seed, and for no others. `run` is what run.json holds."""
+    config, facts = run["config"], {key: run[key] for key in ("data_fingerprint", "ranks")}
+    unseeded = config | facts | {"seed": None, "data": config["data"] | {"root": None}}
     return f"{config['optimizer_name']} lr={config['optimizer'].get('lr')} {config['exchange']} {_digest(unseeded)}"
 
 

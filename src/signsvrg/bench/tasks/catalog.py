@@ -13,6 +13,8 @@ TASKS: dict[str, Callable[[DictConfig], Task]] = {**dict.fromkeys(READERS, load_
 
 
 def load_task(config: DictConfig) -> Task:
+    if config.get("train"):
+        return load_images(config)
     if config.name not in TASKS:
-        raise UsageError(f"Unknown data.name {config.name!r}. Choose with data=, one of: {', '.join(TASKS)}.")
+        raise UsageError(f"Unknown data.name {config.name!r}. Set data.train, or choose one of: {', '.join(TASKS)}.")
     return TASKS[config.name](config)

@@ -1,7 +1,7 @@
 """Labelled samples, in memory or on disk."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -58,3 +58,4 @@ class Splits:
     train: Samples
     test: Samples | None = None
     val: Samples | None = None
+    names: list[str] = field(default_factory=list)  # of the classes

@@ -1,6 +1,5 @@
 """All that training knows of a task."""
 
-import inspect
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from signsvrg.bench.errors import UsageError
 from signsvrg.bench.tasks.samples import Batch, Samples
 
 
@@ -31,14 +29,9 @@ class Task(ABC):
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The mean over the batch."""
 
+    def describe(self) -> str:
+        return f"{len(self.train):,} samples to train on, {len(self.val):,} to validate and {len(self.test):,} to test"
+
     def correct(self, outputs: Tensor, targets: Tensor) -> Tensor | None:
         """How many samples are right. A task without this has no accuracy, and is ranked by its loss."""
         return None
-
-
-def construct(constructor: Any, suitable: str, *arguments: Any, **keywords: Any) -> nn.Module:
-    try:
-        inspect.signature(constructor).bind(*arguments, **keywords)
-    except TypeError as error:
-        raise UsageError(f"The model does not fit this data ({error}). Choose one for {suitable}.") from error
-    return constructor(*arguments, **keywords)

@@ -1,14 +1,12 @@
 """A run's W&B side: online where that works, offline otherwise, and never a prompt."""
 
-import configparser
-import netrc
 import os
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 from omegaconf import DictConfig
 
@@ -19,34 +17,50 @@ MODES = ("auto", "online", "offline")
 _CONNECT_SECONDS = 20
 
 
-def _server() -> str:
-    """`wandb login --host` keeps the server's address in a settings file."""
-    folder = Path(os.environ.get("WANDB_CONFIG_DIR", "~/.config/wandb")).expanduser()
-    settings = configparser.ConfigParser()
-    settings.read([folder / "settings", Path("wandb/settings")])
-    return os.environ.get("WANDB_BASE_URL") or settings.get("default", "base_url", fallback="https://api.wandb.ai")
+def _settings() -> Any:
+    """The client's, from its files and the environment.
+
+    This and `is_logged_in` reach below its public names, because `wandb.login` contacts the server.
+    """
+    os.environ.setdefault("WANDB_SILENT", "true")
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    from wandb.sdk import wandb_setup
+
+    return wandb_setup.singleton().settings
 
 
 def is_logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
+    host = _settings().base_url
+    from wandb.errors import AuthenticationError
+    from wandb.sdk.lib.wbauth import authenticate_session
+
     try:
-        return urlsplit(_server()).netloc in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
+        return authenticate_session(host=host, source="signsvrg", prompt=False, update_session=False) is not None
+    except AuthenticationError as error:
+        warnings.warn(f"W&B cannot use your login ({error}). Run `wandb login --relogin`.", stacklevel=1)
         return False
 
 
 def choose_mode(requested: str) -> str:
-    if requested != "auto":
-        return requested
-    return os.environ.get("WANDB_MODE") or ("online" if is_logged_in() else "offline")
+    mode = _settings().mode if requested == "auto" else requested
+    if mode in ("offline", "dryrun", "disabled") or is_logged_in():
+        return mode
+    if requested == "online":
+        warnings.warn("You are not logged in to W&B. Logging offline; upload with signsvrg-sync.", stacklevel=1)
+    return "offline"
+
+
+def label(name: object, most: int = 128) -> str:
+    """W&B takes only strings, and limits their length."""
+    text = str(name)
+    return text if len(text) <= most else f"{text[: most - 9]}-{zlib.crc32(text.encode()):08x}"
 
 
 @contextmanager
 def tracked(options: DictConfig, folder: Path, identity: dict[str, Any]) -> Iterator[Any]:
     """Opens the W&B run that `identity` (the folder's run.json) names, and always closes it."""
-    os.environ.setdefault("WANDB_SILENT", "true")
-    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    mode = choose_mode(options.mode)
+    _settings()
     import wandb
 
     def start(mode: Any) -> Any:
@@ -59,14 +73,13 @@ def tracked(options: DictConfig, folder: Path, identity: dict[str, Any]) -> Iter
             entity=options.entity,
             id=identity["id"],
             name=identity["name"],
-            group=config["sweep"],
-            job_type=config["optimizer_name"],
+            group=label(config["sweep"]),
+            job_type=label(config["optimizer_name"], 64),
             dir=str(folder),
-            config=config | {"variant": variant_name(config)},
+            config=config | {"variant": variant_name(identity)},
             settings=wandb.Settings(init_timeout=_CONNECT_SECONDS, console="off"),
         )
 
-    mode = choose_mode(options.mode)
     try:
         run = start(mode)
     except wandb.Error as error:

@@ -1,13 +1,14 @@
 """`signsvrg-workspace`: builds a sweep's comparison dashboard in W&B."""
 
 import argparse
+import re
 import sys
 
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
 
 from signsvrg.bench.report import palette
-from signsvrg.bench.tracking.session import is_logged_in
+from signsvrg.bench.tracking.session import is_logged_in, label
 
 
 def _plot(metric: str, title: str, axis: str) -> panels.LinePlot:
@@ -24,22 +25,25 @@ def _plot(metric: str, title: str, axis: str) -> panels.LinePlot:
 def build_workspace(entity: str, project: str, sweep: str) -> workspaces.Workspace:
     sections = [
         workspaces.Section(
-            name=f"Against {label}",
+            name=f"Against {cost}",
             panels=[_plot(metric, title, axis) for metric, title in palette.COMPARED.items()],
             is_open=True,
         )
-        for axis, label in palette.AXES.items()
+        for axis, cost in palette.AXES.items()
     ]
     internals = palette.INTERNALS | {"rejected_steps": "Rejected steps", "distance": "Distance", "lipschitz": "L"}
     plots = [_plot(metric, title, "step") for metric, title in internals.items()]
     sections.append(workspaces.Section(name="Snapshots and violations", panels=[*plots], is_open=True))
+    # The client parses its filters as Python, after it has rewritten the operators in them, quoted or not.
+    escaped = re.sub(r"[^\w.-]", lambda found: f"\\U{ord(found[0]):08x}", label(sweep))
     runs = workspaces.RunsetSettings(
-        filters=[workspaces.Metric("Group") == sweep],
+        filters=f"Metric('Group') == '{escaped}'",
         # `variant` holds everything but the seed, so that no band mixes learning rates, data or models.
         groupby=[workspaces.Config("variant")],
     )
     settings = workspaces.WorkspaceSettings(max_runs=100)  # by default a panel shows ten
-    return workspaces.Workspace(entity, project, name=sweep, sections=sections, settings=settings, runset_settings=runs)
+    name = "".join(c if c.isascii() or c.isalnum() else "_" for c in label(sweep))  # it refuses emoji
+    return workspaces.Workspace(entity, project, name=name, sections=sections, settings=settings, runset_settings=runs)
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """Builds the Trainer and the model that a configuration describes."""
 
 import logging
+import sys
 import warnings
 from datetime import timedelta
 from pathlib import Path
@@ -15,6 +16,7 @@ from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.learner import Learner
 from signsvrg.bench.training.schedule import Schedule
 from signsvrg.exchange.catalog import EXCHANGES
+from signsvrg.exchange.local.exchange import LocalExchange
 from signsvrg.lightning import SVRGStrategy
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
 
@@ -41,7 +43,7 @@ def build_trainer(config: DictConfig, folder: Path) -> Trainer:
     arguments: dict[str, Any] = {"logger": False, "default_root_dir": folder}
     arguments |= {name: value for name, value in given.items() if value is not None}
     arguments |= {"use_distributed_sampler": False, "enable_checkpointing": False}
-    if arguments.get("enable_progress_bar", not arguments.get("barebones")):
+    if arguments.setdefault("enable_progress_bar", sys.stdout.isatty() and not arguments.get("barebones")):
         arguments["callbacks"] = [*arguments.get("callbacks", ()), TQDMProgressBar(refresh_rate=20)]
     alone = arguments["devices"] == 1 and arguments["num_nodes"] == 1 and config.exchange == "allreduce"
     alone = alone and config.sync_every == 1
@@ -67,10 +69,13 @@ def build_learner(config: DictConfig, data: Feed) -> Learner:
     seed_everything(config.seed, verbose=False)
     network = data.task.build_network(instantiate(config.model.network, _convert_="all"))
     make_optimizer = instantiate(config.optimizer, _convert_="all")
-    return Learner(network, make_optimizer, data, Schedule(**config.schedule), config.full_batch)
+    return Learner(
+        network, make_optimizer, data, Schedule(**config.schedule), config.full_batch, config.decay_norms_and_biases
+    )
 
 
 def try_optimizer(config: DictConfig, learner: Learner, trainer: Trainer) -> None:
     """Builds it once and drops it, so that a bad setting fails before any rank or file exists."""
     trainer.precision_plugin.convert_module(learner).to(trainer.strategy.root_device)
-    EXCHANGES[config.exchange].require_fit(instantiate(config.optimizer, _convert_="all")(learner.parameters()))
+    optimizer = learner.new_optimizer(trainer)
+    (LocalExchange if config.sync_every > 1 else EXCHANGES[config.exchange]).require_fit(optimizer)

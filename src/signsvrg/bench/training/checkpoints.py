@@ -47,7 +47,7 @@ class LastCheckpoint(Checkpoint):
     def _agreed_signal(self, trainer: Trainer) -> int:
         if trainer.world_size == 1:
             return self._stop.signal
-        own = torch.tensor(self._stop.signal, device=trainer.strategy.root_device)
+        own = torch.full((), self._stop.signal, device=trainer.strategy.root_device)
         return int(trainer.strategy.reduce(own, reduce_op="max"))
 
     def _save(self, trainer: Trainer, stop: int) -> None:

@@ -1,9 +1,10 @@
 """A task's network and loss, as an ordinary LightningModule that knows nothing of snapshots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
@@ -12,7 +13,7 @@ from typing_extensions import override
 from signsvrg.bench.tasks.samples import Batch
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.measure import Scores
-from signsvrg.bench.training.optimizers import build_optimizer
+from signsvrg.bench.training.optimizers import build_optimizer, evaluating, has_modes
 from signsvrg.bench.training.schedule import Schedule
 from signsvrg.finite import first_non_finite, non_finite_error
 
@@ -28,11 +29,13 @@ class Learner(LightningModule):
         data: Feed,
         schedule: Schedule,
         full_batch: bool,
+        decay_norms_and_biases: bool,
     ) -> None:
         super().__init__()
         self.network = network
         self._make_optimizer, self._data, self._full_batch = make_optimizer, data, full_batch
-        self._schedule = schedule
+        self._schedule, self._decays_all = schedule, decay_norms_and_biases
+        self._evaluation = ExitStack()
         self._validation = Scores(self._data.task)
         self.validated: dict[str, float] = {}
 
@@ -66,21 +69,38 @@ class Learner(LightningModule):
             self.validated = scores
             self.log_dict(scores, prog_bar=True, logger=False)
 
+    def new_optimizer(self, trainer: Trainer) -> Optimizer:
+        # Lightning cannot clip under a loss scaler if the optimizer does the unscaling, as a fused one does.
+        may_fuse = not (getattr(trainer.precision_plugin, "scaler", None) and trainer.gradient_clip_val)
+        return build_optimizer(self._make_optimizer, self, may_fuse, self._decays_all)
+
+    @contextmanager
+    def evaluated(self) -> Iterator[None]:
+        """Inside, it has the weights that a run is judged by."""
+        with getattr(self.trainer.strategy, "agreed", ExitStack)(), evaluating(self.trainer.optimizers[0]):
+            yield
+
+    @override
+    def on_validation_start(self) -> None:
+        self._evaluation.enter_context(evaluating(self.trainer.optimizers[0]))
+
+    @override
+    def on_validation_end(self) -> None:
+        self._evaluation.close()
+
     @override
     def configure_optimizers(self) -> Any:
-        # Lightning cannot clip under a loss scaler if the optimizer does the unscaling, as a fused one does.
-        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
-        optimizer = build_optimizer(
-            self._make_optimizer, self, may_fuse=not (scaled and self.trainer.gradient_clip_val)
-        )
+        optimizer = self.new_optimizer(self.trainer)
         # A lambda, because LambdaLR would put a callable object's attributes in the checkpoint.
         scheduler = LambdaLR(optimizer, lambda step: self._schedule.factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     @override
     def on_train_start(self) -> None:
+        if has_modes(optimizer := self.trainer.optimizers[0]):
+            optimizer.train()  # type: ignore[attr-defined]
         self._schedule.total_steps = self.trainer.estimated_stepping_batches
-        for group in self.trainer.optimizers[0].param_groups:  # a raised max_epochs stretches the schedule
+        for group in optimizer.param_groups:  # a raised max_epochs stretches the schedule
             group["lr"] = group["initial_lr"] * self._schedule.factor(self.global_step)
 
     @override

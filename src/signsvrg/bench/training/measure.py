@@ -1,6 +1,6 @@
 """Loss, accuracy and gradient norms over a whole data set. None of this counts as training cost."""
 
-from contextlib import nullcontext
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import Trainer
@@ -42,7 +42,7 @@ def measure(trainer: Trainer, feed: Feed, samples: Samples, prefix: str, gradien
     modes = {module: module.training for module in model.modules()}
     scores = Scores(feed.task)
     model.eval()
-    with getattr(trainer.strategy, "agreed", nullcontext)(), torch.set_grad_enabled(gradient):
+    with cast(Any, model).evaluated(), torch.set_grad_enabled(gradient):
         for values, labels in feed.share_of(samples, gradient):
             inputs, targets = feed.prepare((values.to(device), labels.to(device)), training=False)
             loss = scores.add(model(inputs), targets)

@@ -1,17 +1,58 @@
 """Builds the optimizer that a configuration names."""
 
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import lion_pytorch.foreach
 import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from signsvrg.bench.errors import UsageError
+from signsvrg.optim.partner import parameters_of
+
 _FUSED = (torch.optim.Adam, torch.optim.AdamW, torch.optim.SGD)
 
 
-def build_optimizer(factory: Any, model: nn.Module, may_fuse: bool) -> Optimizer:
-    return _fastest(factory, model, may_fuse)(model.named_parameters())
+class Joined(Optimizer):
+    """Optimizers for different parameters as one, such as Muon for the matrices and AdamW for the rest."""
+
+    def __init__(self, parts: Sequence[Optimizer]) -> None:
+        self._parts = list(parts)
+        super().__init__([group for part in parts for group in part.param_groups], {})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        loss = closure() if closure else None
+        for part in self._parts:
+            part.step()
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"parts": [part.state_dict() for part in self._parts]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for part, state in zip(self._parts, state_dict["parts"], strict=True):
+            part.load_state_dict(state)
+        self.param_groups = [group for part in self._parts for group in part.param_groups]
+
+
+def build_optimizer(factory: Any, model: nn.Module, may_fuse: bool, decay_norms_and_biases: bool) -> Optimizer:
+    """The factory gets a list of (name, parameter), or two groups of them. It may return a list of optimizers."""
+    named: list[Any] = list(model.named_parameters())
+    if not decay_norms_and_biases:
+        large, small = ([pair for pair in named if (pair[1].dim() > 1) == wanted] for wanted in (True, False))
+        named = [group for group in ({"params": large}, {"params": small, "weight_decay": 0.0}) if group["params"]]
+    built = _fastest(factory, model, may_fuse)(named)
+    optimizer = Joined(built) if isinstance(built, list | tuple) else built
+    if not isinstance(optimizer, Optimizer):
+        raise UsageError(f"The optimizer's _target_ returned a {type(built).__name__}. Return an Optimizer, or a list.")
+    trained = set(parameters_of(optimizer))
+    if left := [name for name, p in model.named_parameters() if p.requires_grad and p not in trained]:
+        warnings.warn(f"The optimizer does not train {len(left)} parameters, such as {left[0]}.", stacklevel=1)
+    return optimizer
 
 
 def _fastest(factory: Any, model: nn.Module, may_fuse: bool) -> Any:
@@ -20,4 +61,27 @@ def _fastest(factory: Any, model: nn.Module, may_fuse: bool) -> Any:
     devices = {parameter.device.type for parameter in model.parameters()}
     if kind in _FUSED and may_fuse and chosen.get("fused") is None and chosen.get("foreach") is None:
         return partial(factory, fused=True) if devices <= {"cpu", "cuda"} else factory
+    if kind is lion_pytorch.Lion and devices != {"cpu"} and chosen.keys() <= {"lr", "betas", "weight_decay"}:
+        return partial(lion_pytorch.foreach.Lion, **chosen)
     return factory
+
+
+def has_modes(optimizer: Optimizer) -> bool:
+    """A schedule-free optimizer trains at one point, and has another one evaluated."""
+    return all(callable(getattr(optimizer, name, None)) for name in ("train", "eval"))
+
+
+@contextmanager
+def evaluating(optimizer: Any) -> Iterator[None]:
+    if not has_modes(optimizer):
+        yield
+        return
+    parameters = parameters_of(optimizer)
+    weights = [parameter.detach().clone() for parameter in parameters]
+    optimizer.eval()
+    try:
+        yield
+    finally:
+        optimizer.train()
+        with torch.no_grad():  # its own way back rounds, and a run would depend on how often it is evaluated
+            torch._foreach_copy_(parameters, weights)

@@ -1,6 +1,8 @@
 """Turns a signal to stop into a request that training answers between steps."""
 
 import os
+import re
+import shutil
 import signal
 import subprocess
 from collections.abc import Iterator
@@ -34,7 +36,8 @@ class StopRequest:
 @contextmanager
 def stop_requests() -> Iterator[StopRequest]:
     handlers = {number: signal.getsignal(number) for number in _SIGNALS}
-    request = StopRequest()
+    outer = getattr(handlers[signal.SIGTERM], "__self__", None)
+    request = outer if isinstance(outer, StopRequest) else StopRequest()
     request.listen()
     try:
         yield request
@@ -44,9 +47,20 @@ def stop_requests() -> Iterator[StopRequest]:
 
 
 def requeue_if_asked(number: int) -> None:
-    """After SIGTERM, SLURM decides for itself: it requeues a preempted job, and not a cancelled one."""
-    job = os.environ.get("SLURM_JOB_ID")
-    if job and number in REQUEUE_SIGNALS:
-        if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # the array's own id would requeue all of it
-            job = f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    """After SIGTERM, only if the job is in the grace time of a preemption. SLURM takes an exit then for a failure."""
+    if not (job := os.environ.get("SLURM_JOB_ID")):
+        return
+    if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # the array's own id would requeue all of it
+        job = f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    if number in REQUEUE_SIGNALS or _in_grace_time(job):
         subprocess.run(["scontrol", "requeue", job], check=True)
+
+
+def _in_grace_time(job: str) -> bool:
+    if not shutil.which("scontrol"):
+        return False
+    shown = subprocess.run(["scontrol", "--oneliner", "show", "job", job], capture_output=True, text=True).stdout
+    fields = dict(re.findall(r"(\w+)=(\S*)", shown))
+    return (fields.get("JobState"), fields.get("Requeue")) == ("RUNNING", "1") and fields.get(
+        "PreemptTime", "None"
+    ) != "None"

@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from typing_extensions import override
 
+from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.history import History
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.learner import Learner
@@ -38,6 +39,8 @@ class Recorder(Callback):
         self._lr = 0.0
         self._batch_scores: dict[str, float] = {}
         self._measured: dict[str, float] = {}
+        self._passes = 0
+        self.last_row: dict[str, float] = {}
 
     @property
     def costs(self) -> dict[str, Any]:
@@ -65,13 +68,24 @@ class Recorder(Callback):
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self.start_clock()
         self._lr = trainer.optimizers[0].param_groups[0]["lr"]
-        self._measured = {}
+        self._measured, self._passes = {}, 0
+
+    @override
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: torch.Tensor) -> None:
+        self._passes += 1
+        if self._passes > 1 and trainer.accumulate_grad_batches > 1:
+            raise UsageError(
+                "This optimizer asks for a second gradient, and Lightning can repeat only the last of the accumulated "
+                "batches. Raise data.batch_size in place of trainer.accumulate_grad_batches."
+            )
 
     @override
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        self._totals["samples"] += self._data.batches.global_sizes[batch_idx]
+        size = self._data.batches.global_sizes[batch_idx]
+        self._totals["samples"] += size
+        self._totals["repeated"] = self._totals.get("repeated", 0) + size * (self._passes - 1)  # as SAM or L-BFGS do
         self._data.batches.done = batch_idx + 1
         stepped, self._last_step = trainer.global_step > self._last_step, trainer.global_step
         snapshots = self._reduction().get("snapshots", 0)
@@ -127,18 +141,19 @@ class Recorder(Callback):
         assert isinstance(learner, Learner)
         learner.require_finite()
         samples = self._totals["samples"]
+        passed = samples + self._totals.get("repeated", 0)
         self._totals["costs"] = costs = {
             "epoch": samples / len(self._data.task.train),
             "step": trainer.global_step,
             # The callback's own total takes every rank's batch to be as large as its own; this one is exact.
-            "gradient_evaluations": 2 * samples + reduction["full_pass_samples"] if reduction else samples,
+            "gradient_evaluations": 2 * passed + reduction["full_pass_samples"] if reduction else passed,
             "bits_sent": _most_bits_sent(trainer),
             "seconds": self._totals["seconds"],
             "snapshots": reduction.get("snapshots", 0),
             "rejected_steps": reduction.get("rejected_steps", 0),
         }
         row = {**reduction, **costs, "lr": self._lr, **self._batch_scores, **learner.validated, **figures}
-        learner.validated = {}
+        learner.validated, self.last_row = {}, row
         self._totals["rows"] += 1
         if self._history:
             self._history.append(row)

@@ -1,13 +1,10 @@
 """The learning rate over a run."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-DECAYS: dict[str, Callable[[float], float]] = {
-    "cosine": lambda progress: (1 + math.cos(math.pi * progress)) / 2,
-    "constant": lambda progress: 1.0,
-}
+DECAYS = ("cosine", "constant", "step")
 
 
 @dataclass
@@ -15,10 +12,17 @@ class Schedule:
     decay: str
     warmup_steps: int
     final_factor: float
+    milestones: Sequence[float]  # shares of the run, at each of which a step decay multiplies by step_factor
+    step_factor: float
     total_steps: float = math.inf
 
     def factor(self, step: int) -> float:
         if step < self.warmup_steps:
             return step / self.warmup_steps
         progress = min((step - self.warmup_steps) / max(self.total_steps - self.warmup_steps, 1), 1)
-        return self.final_factor + (1 - self.final_factor) * DECAYS[self.decay](progress)
+        return self.final_factor + (1 - self.final_factor) * self._decayed(progress)
+
+    def _decayed(self, progress: float) -> float:
+        if self.decay == "step":
+            return self.step_factor ** sum(progress >= milestone for milestone in self.milestones)
+        return (1 + math.cos(math.pi * progress)) / 2 if self.decay == "cosine" else 1.0

@@ -27,6 +27,9 @@ def check_settings(config: DictConfig) -> None:
     require_number("timeout_seconds", config.timeout_seconds, strict=True)
     require_count("schedule.warmup_steps", config.schedule.warmup_steps, least=0)
     require_number("schedule.final_factor", config.schedule.final_factor, below=1)
+    require_number("schedule.step_factor", config.schedule.step_factor, strict=True, below=1)
+    for milestone in config.schedule.milestones:
+        require_number("schedule.milestones (shares of the run)", milestone, strict=True, below=1)
     require_count("measure_every_n_epochs", config.measure_every_n_epochs, least=0)
     if config.measure_samples is not None:
         require_count("measure_samples", config.measure_samples)

@@ -15,14 +15,15 @@ from torch import Tensor
 
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.local.means import FloatMean
-from signsvrg.exchange.local.vector import Vector, on_host
+from signsvrg.exchange.local.vector import Vector
+from signsvrg.transfer import to_host
 
 _RATE = 0.5
 
 
 class Drift:
     def __init__(self, parameters: Sequence[Tensor], mean: FloatMean, link: Link) -> None:
-        self._parameters, self._mean, self._link = parameters, mean, link
+        self._trained, self._mean, self._link = parameters, mean, link
         self._correction, self._total = Vector(parameters), Vector(parameters)
         self._steps = 0
         # Whether it has ever had a gradient: on this rank, and as of the last round on any.
@@ -31,13 +32,13 @@ class Drift:
     @torch.no_grad()
     def correct(self, count: bool) -> None:
         """Turns g into v. With `count`, v goes into this round's mean."""
-        for index, parameter in enumerate(self._parameters):
+        for index, parameter in enumerate(self._trained):
             if parameter.grad is not None:
                 self._used[index] = True
             elif self._used_by_any[index] and parameter.requires_grad:  # the others' c would not cancel without ours
                 parameter.grad = torch.zeros_like(parameter)
-        present = [parameter.grad is not None for parameter in self._parameters]
-        if gradients := [parameter.grad for parameter in self._parameters if parameter.grad is not None]:
+        present = [parameter.grad is not None for parameter in self._trained]
+        if gradients := [parameter.grad for parameter in self._trained if parameter.grad is not None]:
             torch._foreach_sub_(gradients, list(compress(self._correction.parts, present)))
             if count:
                 torch._foreach_add_(list(compress(self._total.parts, present)), gradients)
@@ -53,8 +54,8 @@ class Drift:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "correction": on_host(self._correction.parts),
-            "total": on_host(self._total.parts) if self._steps else None,
+            "correction": to_host(self._correction.parts, copy=True),
+            "total": to_host(self._total.parts, copy=True) if self._steps else None,
             "steps": self._steps,
             "used": list(self._used),
             "used_by_any": list(self._used_by_any),

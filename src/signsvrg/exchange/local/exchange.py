@@ -13,8 +13,7 @@ from signsvrg.exchange.base import Exchange, ExchangeOptions
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.local import inner
 from signsvrg.exchange.local.options import LocalOptions
-from signsvrg.exchange.local.rounds import Rounds
-from signsvrg.exchange.local.state import FORMAT_VERSION, own_state
+from signsvrg.exchange.local.rounds import FORMAT_VERSION, Rounds
 from signsvrg.shadowing import shadow
 from signsvrg.validation import require_format
 
@@ -61,7 +60,7 @@ class LocalExchange(Exchange):
         return self.rounds.agreed(ranks_answer)
 
     def with_all_ranks(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
-        own = own_state(self.rounds, self._optimizer)
+        own = self.rounds.own_state(self._optimizer)
         own |= {"scaler": self._scaler and self._scaler.state_dict(), "bits_sent": self.link.bits_sent}
         if not (ranks := self.link.gather(own)):
             return optimizer_state

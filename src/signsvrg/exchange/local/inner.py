@@ -25,6 +25,11 @@ def require_local_optimizer(optimizer: Optimizer) -> None:
             f"{type(optimizer).__name__} shares its steps among the ranks, and local steps are each rank's own. "
             "Use the optimizer unwrapped."
         )
+    if callable(getattr(optimizer, "eval", None)):
+        raise ValueError(
+            f"{type(optimizer).__name__} keeps the weights to evaluate in its own state, on which the ranks would "
+            "never agree. Use another optimizer, or sync_every=1."
+        )
     if getattr(optimizer, "needs_snapshots", bool)():
         raise ValueError(
             f"{type(optimizer).__name__} needs snapshots, which local steps do not take. Use another optimizer, "

@@ -9,14 +9,18 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.local.buffers import Buffers
 from signsvrg.exchange.local.drift import Drift
 from signsvrg.exchange.local.means import MEANS
 from signsvrg.exchange.local.options import LocalOptions
-from signsvrg.exchange.local.vector import Vector, on_host, overwrite
+from signsvrg.exchange.local.vector import Vector, overwrite
 from signsvrg.finite import first_non_finite, non_finite_error
+from signsvrg.transfer import to_host
+
+FORMAT_VERSION = 1
 
 
 class Rounds:
@@ -32,13 +36,13 @@ class Rounds:
     def _cover(self, names: Sequence[str]) -> None:
         """Starts afresh from the weights as they are."""
         named = dict(self._model.named_parameters())
-        self._names, self._parameters = list(names), [named[name] for name in names]
-        self._covered: set[Tensor] = set(self._parameters)
-        self._anchor = Vector(self._parameters).fill_(self._parameters)
-        self._momentum = Vector(self._parameters) if self._options.outer_momentum else None
-        self._mean = MEANS[self._options.exchange](self._parameters, self._link)
-        self._drift = Drift(self._parameters, self._mean, self._link) if self._options.correct_drift else None
-        self._buffers, self._anchored = Buffers(self._model), False
+        self._names, self._trained = list(names), [named[name] for name in names]
+        self._covered: set[Tensor] = set(self._trained)
+        self._anchor = Vector(self._trained).fill_(self._trained)
+        self._momentum = Vector(self._trained) if self._options.outer_momentum else None
+        self._mean = MEANS[self._options.exchange](self._trained, self._link)
+        self._drift = Drift(self._trained, self._mean, self._link) if self._options.correct_drift else None
+        self._tracked_buffers, self._anchored = Buffers(self._model), False
 
     @torch.no_grad()
     def before_step(self, optimized: Sequence[Tensor]) -> None:
@@ -53,8 +57,8 @@ class Rounds:
                 raise ValueError("The optimizer trains parameters that are not the model's. Make them part of it.")
         if not self._anchored:  # weights that were loaded since the start are no move
             if self._link.uncounted().sum_numbers([bool(self._moves().whole.any())])[0]:
-                self._link.uncounted().broadcast_(self._parameters)
-                self._anchor.fill_(self._parameters)
+                self._link.uncounted().broadcast_(self._trained)
+                self._anchor.fill_(self._trained)
             self._anchored = True
 
     def correct(self, count: bool) -> None:
@@ -78,9 +82,9 @@ class Rounds:
             self._steps_in_round = 0
 
     def _moves(self) -> Vector:
-        moves = Vector(self._parameters).fill_(self._parameters)
+        moves = Vector(self._trained).fill_(self._trained)
         # Rounded as the weights were when they set out, or in half precision the rounding would count as a move.
-        starts = [part.to(p.dtype) for part, p in zip(self._anchor.parts, self._parameters, strict=True)]
+        starts = [part.to(p.dtype) for part, p in zip(self._anchor.parts, self._trained, strict=True)]
         torch._foreach_sub_(moves.parts, starts)
         return moves
 
@@ -93,14 +97,14 @@ class Rounds:
             beta, momentum = self._options.outer_momentum, self._momentum.whole
             moves.whole.add_((momentum if commit else momentum.clone()).mul_(beta).add_(moves.whole), alpha=beta)
         moves.whole.mul_(self._options.outer_lr).add_(self._anchor.whole)
-        torch._foreach_copy_(self._parameters, moves.parts)
-        changing = self._buffers.find_changes(self._link)
-        self._buffers.align(self._link, changing)
+        torch._foreach_copy_(self._trained, moves.parts)
+        changing = self._tracked_buffers.find_changes(self._link)
+        self._tracked_buffers.align(self._link, changing)
         if commit:
-            self._anchor, self._buffers.changing = moves, changing
+            self._anchor, self._tracked_buffers.changing = moves, changing
 
     def _tensors(self) -> dict[str, Tensor]:
-        return dict(zip(self._names, self._parameters, strict=True)) | self._buffers.now()
+        return dict(zip(self._names, self._trained, strict=True)) | self._tracked_buffers.now()
 
     @contextmanager
     def agreed(self, ranks_answer: bool = True) -> Iterator[None]:
@@ -115,7 +119,7 @@ class Rounds:
                 if ranks_answer:
                     self._agree(commit=False)
                 else:
-                    torch._foreach_copy_(self._parameters, self._anchor.parts)
+                    torch._foreach_copy_(self._trained, self._anchor.parts)
             self._link.bits_sent = bits_sent
             yield
         finally:
@@ -132,15 +136,16 @@ class Rounds:
             "names": self._names,
             "steps": self._steps,
             "steps_in_round": self._steps_in_round,
-            "anchor": on_host(self._anchor.parts) if self._anchored else None,
-            "momentum": self._momentum and on_host(self._momentum.parts),
-            "changing_buffers": sorted(self._buffers.changing),
+            "anchor": to_host(self._anchor.parts, copy=True) if self._anchored else None,
+            "momentum": self._momentum and to_host(self._momentum.parts, copy=True),
+            "changing_buffers": sorted(self._tracked_buffers.changing),
         }
 
-    def own_state(self) -> dict[str, Any]:
+    def own_state(self, optimizer: Optimizer) -> dict[str, Any]:
         tensors = self._own or self._tensors()
         return {
-            "tensors": dict(zip(tensors, on_host(list(tensors.values())), strict=True)),
+            "tensors": to_host(tensors, copy=True),
+            "optimizer": to_host(optimizer.state_dict(), copy=True),
             "residuals": self._mean.state_dict(),
             "drift": self._drift and self._drift.state_dict(),
         }
@@ -162,7 +167,7 @@ class Rounds:
             self._anchor.fill_(shared["anchor"])
             self._anchored = True
         self._steps_in_round, self._own = shared["steps_in_round"], dict(own["tensors"])
-        self._buffers.changing = set(shared["changing_buffers"])
+        self._tracked_buffers.changing = set(shared["changing_buffers"])
         self._mean.load_state_dict(own["residuals"])
         if self._drift and own["drift"]:
             self._drift.load_state_dict(own["drift"])

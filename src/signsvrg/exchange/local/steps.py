@@ -14,8 +14,7 @@ from torch.optim import Optimizer
 from signsvrg.exchange.link import Link
 from signsvrg.exchange.local import inner
 from signsvrg.exchange.local.options import LocalOptions
-from signsvrg.exchange.local.rounds import Rounds
-from signsvrg.exchange.local.state import FORMAT_VERSION, own_state
+from signsvrg.exchange.local.rounds import FORMAT_VERSION, Rounds
 from signsvrg.exchange.replicas import start_alike
 from signsvrg.validation import require_format
 
@@ -107,7 +106,7 @@ class LocalSteps:
             "ranks": self._link.size,
             "bits_sent": self.bits_sent,
             "shared": self._rounds.shared_state(),
-            "own": own_state(self._rounds, self._optimizer),
+            "own": self._rounds.own_state(self._optimizer),
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:

@@ -23,10 +23,6 @@ class Vector:
         return self
 
 
-def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
-    return [tensor.detach().to("cpu", copy=True) for tensor in tensors]
-
-
 def overwrite(tensors: Mapping[str, Tensor], values: Mapping[str, Tensor]) -> None:
     if values:
         torch._foreach_copy_([tensors[name] for name in values], list(values.values()))

@@ -10,6 +10,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.images.search import found_instead
 from signsvrg.files import atomic_write
 
 TIMEOUT_SECONDS = 10
@@ -20,13 +21,16 @@ _GZIP_MAGIC = b"\x1f\x8b"
 class Downloads:
     allowed: bool
     mirror: str | None
+    root: Path
 
     def obtain(self, name: str, folder: Path, official: Callable[[], str]) -> Path:
         """Gets the missing gzip file `name` into `folder`. `official` gives the base URL of its home."""
         url = f"{(self.mirror or official()).rstrip('/')}/{name}"
         cure = f"put {name} in {folder.resolve()}, or set data.root to the folder that has it"
         if not self.allowed:
-            raise UsageError(f"{name} is missing. Pass data.download=true to fetch {url}, {cure}.")
+            raise UsageError(
+                f"{name} is missing.{found_instead(self.root)} Pass data.download=true to fetch {url}, {cure}."
+            )
         target = folder / name
         try:
             folder.mkdir(parents=True, exist_ok=True)

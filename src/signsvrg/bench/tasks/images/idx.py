@@ -9,23 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from signsvrg.bench.tasks.images.download import Downloads, damaged
-from signsvrg.bench.tasks.samples import Samples, Splits
+from signsvrg.bench.tasks.samples import Samples
 
-_CLASSES = 10
 _KINDS = {"images": 3, "labels": 1}  # and their dimensions
 
 
-def read_idx_set(name: str, root: Path, downloads: Downloads) -> Splits:
+def read_idx_set(name: str, folder: Path, downloads: Downloads, classes: int) -> tuple[Samples, Samples]:
     """`name` is torchvision's: MNIST or FashionMNIST."""
 
     def official() -> str:
         import torchvision
 
         return getattr(torchvision.datasets, name).mirrors[0]
-
-    folders = [root / name / "raw", root / name, root / "raw", root]
-    # All four files come from one folder, since both data sets use the same file names.
-    folder = max(folders, key=lambda each: sum(bool(_find(each, s, k)) for s in ("train", "t10k") for k in _KINDS))
 
     def read_split(split: str) -> Samples:
         pixels_path, labels_path = (
@@ -37,16 +32,23 @@ def read_idx_set(name: str, root: Path, downloads: Downloads) -> Splits:
             raise damaged(
                 labels_path, f"it has {len(labels)} labels for the {len(pixels)} images of {pixels_path.name}"
             )
-        if labels.max(initial=0) >= _CLASSES:
-            raise damaged(labels_path, f"it has the label {labels.max()}, and {name} has {_CLASSES} classes")
+        if labels.max(initial=0) >= classes:
+            raise damaged(labels_path, f"it has the label {labels.max()}, and {name} has {classes} classes")
         return Samples.in_memory(pixels[:, None], labels)
 
-    return Splits(_CLASSES, read_split("train"), read_split("t10k"))
+    return read_split("train"), read_split("t10k")
+
+
+def files_in(folder: Path) -> int:
+    return sum(bool(_find(folder, split, kind)) for split in ("train", "t10k") for kind in _KINDS)
 
 
 def _find(folder: Path, split: str, kind: str) -> Path | None:
     names = (f"{split}-{kind}{joint}idx{_KINDS[kind]}-ubyte{end}" for end in ("", ".gz") for joint in "-.")
-    return next((folder / name for name in names if (folder / name).is_file()), None)
+    paths = [folder / name for name in names]
+    # Some unpackers put each file into a folder of its name.
+    paths += [path / inner.name for path in paths if path.is_dir() for inner in paths]
+    return next(filter(Path.is_file, paths), None)
 
 
 def _read_array(path: Path, rank: int) -> np.ndarray:

@@ -12,14 +12,17 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.constructors import construct_classifier, package_of
 from signsvrg.bench.tasks.images.cifar import read_cifar
 from signsvrg.bench.tasks.images.download import Downloads
 from signsvrg.bench.tasks.images.folder import read_image_folder
-from signsvrg.bench.tasks.images.idx import read_idx_set
+from signsvrg.bench.tasks.images.mnist import read_mnist
+from signsvrg.bench.tasks.images.own import read_own
 from signsvrg.bench.tasks.samples import Batch, Samples, Splits
-from signsvrg.bench.tasks.task import Task, construct
+from signsvrg.bench.tasks.task import Task
+from signsvrg.transfer import upload
 
-_STATISTICS_SAMPLES = 512
+_STATISTICS_SAMPLES, _NAMES_SHOWN = 512, 20
 
 
 @dataclass
@@ -29,15 +32,27 @@ class ImageClassification(Task):
     mean: Tensor
     std: Tensor
     augment: bool
+    names: list[str]  # of the classes, if they have any
 
     def __post_init__(self) -> None:
         self._scale = self._shift = torch.empty(0, device="meta")
-        self._convolutional = False
+        self._channels_last = self._wants_colour = False
+
+    @override
+    def describe(self) -> str:
+        names = ", ".join(self.names[:_NAMES_SHOWN] + ["..."] * (len(self.names) > _NAMES_SHOWN))
+        size = " x ".join(map(str, self.shape))
+        return (
+            f"Images of {size} in {self.classes} classes: {names or f'0 to {self.classes - 1}'}\n{super().describe()}"
+        )
 
     @override
     def build_network(self, constructor: Any) -> nn.Module:
-        network = construct(constructor, "images, such as model=mlp", self.shape, self.classes)
-        self._convolutional = any(isinstance(module, nn.Conv2d) for module in network.modules())
+        network = construct_classifier(constructor, self.shape, self.classes)
+        first = next((module for module in network.modules() if isinstance(module, nn.Conv2d)), None)
+        # It is the faster layout, but a network that calls .view cannot take it.
+        self._channels_last = first is not None and package_of(constructor) in ("signsvrg", "torchvision", "timm")
+        self._wants_colour = package_of(constructor) == "torchvision" and self.shape[0] == 1
         return network
 
     @override
@@ -49,8 +64,9 @@ class ImageClassification(Task):
             exact = (1 / self.std, -self.mean / self.std)
             self._scale, self._shift = (values[:, None, None].to(pixels.device, dtype) for values in exact)
         inputs = pixels.to(dtype).mul_(self._scale).add_(self._shift)
+        inputs = inputs.expand(-1, 3, -1, -1) if self._wants_colour else inputs
         # `to`, because `contiguous` leaves a single channel as it is, and the slower layout with it.
-        return inputs.to(memory_format=torch.channels_last) if self._convolutional else inputs, labels
+        return inputs.to(memory_format=torch.channels_last) if self._channels_last else inputs, labels
 
     @override
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -66,15 +82,17 @@ def crop_and_flip(pixels: Tensor) -> Tensor:
     count, _, height, width = pixels.shape
     margin = max(min(height, width) // 8, 1)
     padded = torch.nn.functional.pad(pixels, [margin] * 4)
-    top, left = torch.randint(2 * margin + 1, (2, count))
-    crops = padded.unfold(2, height, 1).unfold(3, width, 1)[torch.arange(count), :, top, left]
-    mirrored = torch.randint(2, (count,)).nonzero()[:, 0].to(pixels.device)
+    # Drawn on the host, so that a seed gives the same crops on any device.
+    top, left = upload(torch.randint(2 * margin + 1, (2, count)), pixels.device)
+    mirrored = upload(torch.randint(2, (count,)).nonzero()[:, 0], pixels.device)
+    crops = padded.unfold(2, height, 1).unfold(3, width, 1)[torch.arange(count, device=pixels.device), :, top, left]
     return crops.index_copy_(0, mirrored, crops.index_select(0, mirrored).flip(3))
 
 
 def load_images(config: DictConfig) -> ImageClassification:
-    root, downloads = Path(str(config.root)).expanduser(), Downloads(config.download, config.mirror)
-    splits = READERS[config.name](root, downloads, config)
+    root = Path(str(config.root)).expanduser()
+    downloads = Downloads(config.download, config.mirror, root)
+    splits = read_own(config) if config.get("train") else READERS[config.name](root, downloads, config)
     train, test, val = splits.train, splits.test, splits.val
     if test is None:
         train, test = train.split(config.test_fraction)
@@ -83,6 +101,11 @@ def load_images(config: DictConfig) -> ImageClassification:
     if len(train) == 0 or len(test) == 0:
         raise UsageError(f"data.root={config.root} has too few samples to train and test on. Add some.")
     pixels, _ = train.__getitems__(torch.arange(0, len(train), len(train) // _STATISTICS_SAMPLES + 1))
+    if pixels.min() == pixels.max():
+        raise UsageError(
+            f"Every pixel of the images under {root} reads as {pixels.min()}. If they are 16-bit colour images of "
+            "low values, save them with 8 bits."
+        )
     digest = hashlib.sha256(pixels.numpy().tobytes())
     for images in (train, val, test):
         digest.update(images.labels.numpy().tobytes())
@@ -93,7 +116,9 @@ def load_images(config: DictConfig) -> ImageClassification:
     std = (shares * (torch.arange(256) - mean[:, None]) ** 2).sum(dim=1).sqrt().clamp(min=1)
     _, channels, height, width = pixels.shape
     fingerprint, shape = digest.hexdigest()[:16], (channels, height, width)
-    return ImageClassification(train, val, test, fingerprint, splits.classes, shape, mean, std, config.augment)
+    return ImageClassification(
+        train, val, test, fingerprint, splits.classes, shape, mean, std, config.augment, splits.names
+    )
 
 
 def _read_digits() -> Splits:
@@ -105,8 +130,8 @@ def _read_digits() -> Splits:
 
 READERS: dict[str, Callable[[Path, Downloads, DictConfig], Splits]] = {
     "digits": lambda *_: _read_digits(),
-    "mnist": lambda root, downloads, _: read_idx_set("MNIST", root, downloads),
-    "fashion_mnist": lambda root, downloads, _: read_idx_set("FashionMNIST", root, downloads),
+    "mnist": lambda root, downloads, _: read_mnist("MNIST", root, downloads),
+    "fashion_mnist": lambda root, downloads, _: read_mnist("FashionMNIST", root, downloads),
     "cifar10": lambda root, downloads, _: read_cifar(10, root, downloads),
     "cifar100": lambda root, downloads, _: read_cifar(100, root, downloads),
     "imagefolder": lambda root, _, config: read_image_folder(root, config.image_size, config.memory_limit_gb),

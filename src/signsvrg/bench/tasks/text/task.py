@@ -15,8 +15,9 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.tasks.constructors import construct
 from signsvrg.bench.tasks.samples import Batch, Samples
-from signsvrg.bench.tasks.task import Task, construct
+from signsvrg.bench.tasks.task import Task
 from signsvrg.validation import require_count
 
 _WIDE_TEXT = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)  # the only text with zero bytes
@@ -25,6 +26,10 @@ _WIDE_TEXT = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)  # 
 @dataclass
 class NextByte(Task):
     context: int
+
+    @override
+    def describe(self) -> str:
+        return f"Windows of {self.context} bytes from {len(self.train.labels.unique())} files\n{super().describe()}"
 
     @override
     def build_network(self, constructor: Any) -> nn.Module:

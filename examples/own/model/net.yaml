@@ -1,0 +1,5 @@
+name: net
+network:
+  _target_: mine.Net
+  _partial_: true
+  width: 8
