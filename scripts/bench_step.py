@@ -8,12 +8,13 @@ import platform
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from lion_pytorch import Lion
 from torch import Tensor, nn
 
-from signsvrg import SignSGD, SignSVRG, VarianceReducer
+from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSVRG, VarianceReducer
 from signsvrg.bench.models import resnet18, resnet20
 from signsvrg.kernels.noise import NoiseKey, uniform_noise
 
@@ -34,9 +35,10 @@ def plain(optimizer: torch.optim.Optimizer) -> Contender:
     return lambda: None, optimizer.step
 
 
-def sign_svrg(shapes: list[torch.Size], backend: str) -> Contender:
+def sign_svrg(shapes: list[torch.Size], backend: str, adaptive: bool = False) -> Contender:
     model = parameters(shapes)
-    optimizer = SignSVRG(model.parameters(), LR, lipschitz=LIPSCHITZ, period=1e6, backend=backend)
+    kind = AdaptiveSignSVRG if adaptive else partial(SignSVRG, lipschitz=LIPSCHITZ, period=1e6)
+    optimizer = kind(model.parameters(), LR, backend=backend)
     batch = torch.zeros(1)
     reducer = VarianceReducer(
         model, optimizer, lambda _: sum(p.square().sum() for p in model), [batch], progress_bar=False
@@ -79,6 +81,8 @@ def contenders(shapes: list[torch.Size], everyone: bool) -> dict[str, Contender]
     if everyone:
         source, target = torch.randn(2, sum(shape.numel() for shape in shapes), device=DEVICE)
         found |= {
+            "AdaptiveSignSVRG": sign_svrg(shapes, "auto", adaptive=True),
+            "EFSignSGD": plain(EFSignSGD(parameters(shapes).parameters(), LR)),
             "SignSGD": plain(SignSGD(parameters(shapes).parameters(), LR)),
             "Signum": plain(SignSGD(parameters(shapes).parameters(), LR, momentum=0.9)),
             "Variant 2, reference backend": sign_svrg(shapes, "reference"),
@@ -115,13 +119,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=30)
     parser.add_argument("--quick", action="store_true", help="only SignSVRG and AdamW")
+    parser.add_argument("--copies", type=int, nargs="*", default=[3, 10], help="of ResNet-18, for larger models")
     options = parser.parse_args()
     name = torch.cuda.get_device_name() if DEVICE.type == "cuda" else platform.machine()
     print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}")
     large, small = ([p.shape for p in network((3, 32, 32), 10).parameters()] for network in (resnet18, resnet20))
     report("ResNet-18", large, not options.quick, options.rounds)
     report("ResNet-20", small, not options.quick, 5 * options.rounds)
-    for copies in (3, 10):
+    for copies in options.copies:
         report(f"{copies} × ResNet-18", large * copies, False, options.rounds)
 
 

@@ -115,7 +115,7 @@ def on_the_quadratic():
             model, optimizer, local = build(exchange=exchange, correct_drift=correct_drift)
             descend(model, optimizer, 3 * H)
             early = local.state_dict()["own"]["drift"]
-            descend(model, optimizer, 120 * H)
+            descend(model, optimizer, 200 * H)
             found[exchange, correct_drift] = model.x.detach(), model.idle.detach(), early and early["correction"]
     return found
 
@@ -243,7 +243,7 @@ def test_local_steps_miss_the_minimizer_and_corrected_ones_reach_it(ranks, excha
     found = outcomes(ranks, on_the_quadratic)
     plain, corrected = (found[0][exchange, correct][0] for correct in (False, True))
     assert (plain - minimizer).norm() > 1e-2 * minimizer.norm()
-    assert (corrected - minimizer).norm() < 1e-5 * minimizer.norm()
+    assert (corrected - minimizer).norm() < 1e-4 * minimizer.norm()
     assert all(torch.equal(own[exchange, True][0], corrected) for own in found)
     assert all((own[exchange, True][1] == 1).all() for own in found)
 

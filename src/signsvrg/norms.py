@@ -31,9 +31,9 @@ def tensor_norm(tensor: Tensor, q: float) -> Tensor:
 
 def joint_norm(norms: Iterable[float], q: float) -> float:
     """The norm of a vector, from the norms of its parts."""
-    parts = np.fromiter(norms, dtype=np.float64)
     if q == 1:
-        return math.fsum(parts)
+        return math.fsum(norms)
+    parts = np.fromiter(norms, dtype=np.float64)
     peak = float(parts.max(initial=0.0))
     if q == math.inf or not 0 < peak < math.inf:
         return peak

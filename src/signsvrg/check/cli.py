@@ -49,7 +49,7 @@ def _device(kind: str | None, local_rank: int) -> torch.device:
     return torch.device(kind, index)
 
 
-def _version(package: str) -> str:
+def _installed(package: str) -> str:
     try:
         return f"{package} {metadata.version(package)}"
     except metadata.PackageNotFoundError:
@@ -58,7 +58,8 @@ def _version(package: str) -> str:
 
 def _describe(device: torch.device) -> str:
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{device.type}, {platform.machine()}"
-    return f"{hardware}; {platform.system()}, Python {platform.python_version()}, {', '.join(map(_version, _PACKAGES))}"
+    software = [platform.system(), f"Python {platform.python_version()}", *map(_installed, _PACKAGES)]
+    return f"{hardware}; {', '.join(software)}"
 
 
 def _of_all_ranks(value: Any) -> list[Any]:

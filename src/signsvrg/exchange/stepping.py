@@ -5,6 +5,7 @@ Whatever a step depends on stays on the device, and the host waits once, to lear
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NoReturn
 
 import numpy as np
@@ -50,10 +51,10 @@ class Stepper:
         return {Job(STEP, q, commit) for commit in commits}
 
     def gradients_of(self, parameters: Sequence[Tensor]) -> list[Tensor | None]:
-        return [parameter.grad for parameter in parameters]
+        return list(map(attrgetter("grad"), parameters))
 
     def may_move(self, gradients: Sequence[Tensor | None]) -> np.ndarray:
-        return np.array([gradient is not None for gradient in gradients], dtype=bool)
+        return np.frombuffer(bytes([gradient is not None for gradient in gradients]), dtype=bool)
 
     def settle(self, step: Step, q: float) -> Move:
         """Settles the noisy signs."""

@@ -43,7 +43,7 @@ class PendingTally:
         device = self.rows[0].device
         joined = self.rows[0] if len(self.rows) == 1 else torch.cat([row.to(device) for row in self.rows])
         rows = joined.cpu().double().numpy()
-        return Tally(joint_norm(rows[:, 0], self.q), float(rows[:, 1].sum()), float(rows[:, 2].sum()))
+        return Tally(joint_norm(rows[:, 0].tolist(), self.q), float(rows[:, 1].sum()), float(rows[:, 2].sum()))
 
 
 class Backend(Protocol):

@@ -1,7 +1,13 @@
 """Memory order: lets kernels treat any dense tensor, channels_last included, as a vector."""
 
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import Any
+
 import torch
 from torch import Tensor
+
+_BYTES = attrgetter("nbytes")  # it changes with the shape or the precision
 
 
 def _by_stride(tensor: Tensor) -> Tensor:
@@ -14,6 +20,11 @@ def is_plain(tensor: Tensor) -> bool:
         return True
     ordinary = type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
     return ordinary and tensor.layout is torch.strided and not tensor.is_neg()
+
+
+def forms(tensors: Sequence[Tensor]) -> list[list[Any]]:
+    """Tensors of equal forms are walked alike. It runs in every step, and so by columns and without a Python loop."""
+    return [list(map(read, tensors)) for read in (type, _BYTES, Tensor.stride, Tensor.get_device)]
 
 
 def flat(tensor: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from signsvrg.kernels.layout import laid_out_like
+from signsvrg.kernels.layout import forms, laid_out_like
 from signsvrg.kernels.operand import Operand, packed_bytes
 
 # Columns of `Table.addresses` (a missing tensor is address 0) and of `Table.scalars`.
@@ -126,8 +126,13 @@ class Table:
 
 
 def _addresses(tensors: Column) -> list[Any]:
-    return [0 if tensor is None else tensor.data_ptr() for tensor in tensors]
+    try:
+        return list(map(Tensor.data_ptr, tensors))  # type: ignore[arg-type]
+    except TypeError:
+        return [0 if tensor is None else tensor.data_ptr() for tensor in tensors]
 
 
 def _forms(tensors: Column) -> list[Any]:
-    return [t if t is None else (type(t), t.dtype, t.get_device(), t.numel(), t.stride(), t.is_neg()) for t in tensors]
+    present = [tensor for tensor in tensors if tensor is not None]
+    missing = [tensor is None for tensor in tensors] if len(present) < len(tensors) else []
+    return [missing, any(map(Tensor.is_neg, present)), *forms(present)]

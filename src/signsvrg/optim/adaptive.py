@@ -74,8 +74,8 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         snapshot, table = self._claim_snapshot(), step.table
         self._add_momentum(step)
         self._put_buffers(step, PEAK, "peak", step.active)
-        pairs = zip(step.parameters, step.active.tolist(), strict=True)
-        table.put(AMPLITUDE, [snapshot.gradient.get(parameter) if active else None for parameter, active in pairs])
+        pairs = zip(snapshot.columns(step.parameters)[1], step.active.tolist(), strict=True)
+        table.put(AMPLITUDE, [reference if active else None for reference, active in pairs])
         table.scalars[:, PEAK_DECAY] = self._setting("peak_decay")
         table.scalars[:, ALPHA] = (1 - 2 * self._setting("maximize")) * self._coefficient  # μ changes its sign with v
         self._take_note(step, self.stepper.settle(step, q=1.0)(True))

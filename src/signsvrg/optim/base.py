@@ -20,7 +20,7 @@ from signsvrg.kernels.interface import Backend
 from signsvrg.kernels.layout import is_plain
 from signsvrg.kernels.noise import noise_key
 from signsvrg.kernels.selection import select_backend
-from signsvrg.kernels.table import BETA, GRADIENT, KEEP, LR, MOMENTUM
+from signsvrg.kernels.table import BETA, GRADIENT, KEEP, LR, MOMENTUM, Table
 from signsvrg.optim.partner import Partner, parameters_of
 from signsvrg.optim.roster import Group, Roster, is_trainable, outline
 from signsvrg.validation import require_count, require_format, require_number
@@ -124,7 +124,7 @@ class SignOptimizer(Optimizer, Partner):
         if not self._seed_agreed:
             self._seed, self._seed_agreed = _shared_seed(self._seed, roster.parameters), True
         with torch.no_grad(), roster.table() as table:
-            table.put(GRADIENT, self._descending(roster, gradients))
+            self._put_gradients(table, roster, gradients)
             lr = table.scalars[:, LR] = roster.setting(groups, "lr") * active
             table.scalars[:, KEEP] = 1 - lr * roster.setting(groups, "weight_decay")
             key = self._make_key(self._seed, self._steps, stepper.noise_stream)
@@ -134,17 +134,22 @@ class SignOptimizer(Optimizer, Partner):
         self._steps += 1
         self._publish()
 
-    def _descending(self, roster: Roster, gradients: list[Tensor | None]) -> list[Tensor | None]:
-        if sparse := [row for row, g in enumerate(gradients) if g is not None and g.layout is not torch.strided]:
-            raise RuntimeError(
-                f"{self._name_of(roster.parameters[sparse[0]])} has a sparse gradient, and a sign step is dense. "
-                "Build the embedding with sparse=False."
-            )
-        rows = np.flatnonzero(roster.setting(self.param_groups, "maximize")).tolist()
-        if ascending := {row: gradient for row in rows if (gradient := gradients[row]) is not None}:
-            for row, negated in zip(ascending, torch._foreach_neg(list(ascending.values())), strict=True):
-                gradients[row] = negated
-        return gradients
+    def _put_gradients(self, table: Table, roster: Roster, gradients: list[Tensor | None]) -> None:
+        if any(group.get("maximize") for group in self.param_groups):
+            rows = np.flatnonzero(self._setting("maximize")).tolist()
+            if ascending := {row: gradient for row in rows if (gradient := gradients[row]) is not None}:
+                for row, negated in zip(ascending, torch._foreach_neg(list(ascending.values())), strict=True):
+                    gradients[row] = negated
+        try:
+            table.put(GRADIENT, gradients)
+        except RuntimeError as error:
+            for parameter, gradient in zip(roster.parameters, gradients, strict=True):
+                if gradient is not None and gradient.layout != torch.strided:
+                    raise RuntimeError(
+                        f"{self._name_of(parameter)} has a sparse gradient, and a sign step is dense. "
+                        "Build the embedding with sparse=False."
+                    ) from error
+            raise
 
     def _update(self, step: Step) -> None:
         self.stepper.conclude(step, self.stepper.settle(step, q=1.0)(True))

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from signsvrg.kernels.layout import is_dense
+from signsvrg.kernels.layout import forms, is_dense
 from signsvrg.kernels.table import Table
 
 Group = dict[str, Any]
@@ -26,14 +27,9 @@ def trainable(groups: Sequence[Group]) -> dict[Tensor, int]:
 
 def outline(groups: Sequence[Group]) -> list[Any]:
     """A roster serves for as long as this stays the same."""
-    return [
-        [
-            (id(p), type(p), p.dtype, p.get_device(), p.shape, p.stride())
-            for p in group["params"]
-            if p.requires_grad or is_trainable(p)
-        ]
-        for group in groups
-    ]
+    members = [[p for p in group["params"] if p.requires_grad or is_trainable(p)] for group in groups]
+    parameters = list(chain.from_iterable(members))
+    return [list(map(len, members)), list(map(id, parameters)), *forms(parameters)]
 
 
 class Roster:

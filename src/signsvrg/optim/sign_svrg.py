@@ -178,9 +178,10 @@ class SignSVRG(ReducedSignOptimizer):
     def _bound_noise(self, step: Step, snapshot: Snapshot, anchor: _Anchor) -> None:
         floor = self.lipschitz * self.distance + (anchor["gradient_norm"] if self._variant == 1 else 0.0)
         step.table.scalars[:, FLOOR] = floor
-        step.table.put(SNAPSHOT, list(map(snapshot.weights.__getitem__, step.parameters)))
+        weights, gradient = snapshot.columns(step.parameters)
+        step.table.put(SNAPSHOT, weights)
         if self._variant == 2:
-            step.table.put(AMPLITUDE, list(map(snapshot.gradient.get, step.parameters)))
+            step.table.put(AMPLITUDE, gradient)
 
     def _reach(self, step: Step, anchor: _Anchor, stride: float) -> float:
         """A bound on ‖x⁺ − x̃‖ by the triangle inequality, with weight decay and rounding allowed for."""

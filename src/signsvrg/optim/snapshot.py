@@ -27,6 +27,15 @@ class Snapshot:
     gradient: dict[Tensor, Tensor] = field(default_factory=dict)  # μ, for the parameters that have one
     gradient_norms: dict[str, float] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self._columns: tuple[Any, ...] = (None,)
+
+    def columns(self, parameters: list[Tensor]) -> tuple[list[Tensor], list[Tensor | None]]:
+        """x̃ and μ for these parameters. They are looked up once, because a tensor is slow to hash."""
+        if self._columns[0] is not parameters:
+            self._columns = parameters, [self.weights[p] for p in parameters], [*map(self.gradient.get, parameters)]
+        return self._columns[1:]
+
     def state_dict(self, parameters: Sequence[Tensor], buffers: Sequence[Tensor | None]) -> dict[str, Any]:
         """Frozen weights and buffers that equal the model's are left to the model's own state, and stored as None."""
 
@@ -36,7 +45,7 @@ class Snapshot:
             return None if kept.device == live.device and torch.equal(kept, live) else kept
 
         return {
-            **{name: value for name, value in vars(self).items() if name != "attributes"},
+            **{name: value for name, value in vars(self).items() if name not in ("attributes", "_columns")},
             "seeds": self.seeds.tolist() if isinstance(self.seeds, Tensor) else self.seeds,
             "weights": [unless_live(self.weights.get(parameter), parameter) for parameter in parameters],
             "buffers": list(map(unless_live, self.buffers, buffers)),

@@ -1,7 +1,7 @@
 """Right at a snapshot, the extra pass and the real one evaluate the same function. This checks that they did."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 
 import torch
@@ -27,12 +27,12 @@ class Agreement:
         self._found: dict[Tensor, Tensor] = {}
         self._handles: list[torch.utils.hooks.RemovableHandle] = []
 
-    def expect(self, gradients: Mapping[Tensor, Tensor], factor: float, step: int) -> None:
+    def expect(self, gradients: Iterable[tuple[Tensor, Tensor]], factor: float, step: int) -> None:
         """`gradients` should be `factor` times those of the coming backward."""
         rested = self._checks < _ALWAYS or step - self._last_step >= _LEAST_STEPS_APART
         if self._on_mismatch != "ignore" and factor and rested:
             self._checks, self._last_step = self._checks + 1, step
-            self._expected = {p: _sample(gradient) / factor for p, gradient in gradients.items()}
+            self._expected = {p: _sample(gradient) / factor for p, gradient in gradients}
             self._found = {p: torch.zeros_like(expected) for p, expected in self._expected.items()}
             self._handles = [p.register_hook(partial(_add_sample, total)) for p, total in self._found.items()]
 

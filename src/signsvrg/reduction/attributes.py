@@ -92,7 +92,7 @@ class _Held:
         self.delivered: set[str] = set()
 
     def lend(self, memo: Memo) -> None:
-        self.live.update(self.kept)
+        """Once `kept` is in place."""
         for name in self.mutable:
             self.live[name] = _copied(self.kept[name], memo, lasting=False)
         for name in self.absent:
@@ -119,18 +119,23 @@ class _Held:
 class Attributes:
     def __init__(self, holders: Sequence[Any], memo: Memo) -> None:
         self._held = [_Held(holder, memo) for holder in holders]
+        self._lives, self._kepts = [held.live for held in self._held], [held.kept for held in self._held]
 
     @contextmanager
     def lent(self, memo: Memo) -> Iterator[None]:
         """Inside, the holders have copies of their old data. Afterwards every attribute is bound as it was before."""
-        befores = [dict(held.live) for held in self._held]
+        befores = list(map(dict, self._lives))
         try:
-            for held in self._held:
+            list(map(dict.update, self._lives, self._kepts))
+            for held in [held for held in self._held if held.mutable or held.absent]:
                 held.lend(memo)
             yield
         finally:
             for held, before in zip(self._held, befores, strict=True):
-                held.take_back(before)
+                if not held.unset:  # as most are, and then a step has seldom added anything
+                    held.live.update(before)
+                if held.unset or len(held.live) > len(before):
+                    held.take_back(before)
 
     @contextmanager
     def delivering(self) -> Iterator[None]:

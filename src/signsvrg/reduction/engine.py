@@ -1,7 +1,8 @@
 """Takes snapshots and builds v. `VarianceReducer` and `SVRGCallback` only tell it when."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import compress
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ from signsvrg.transfer import upload
 from signsvrg.validation import require_format, require_number
 
 FORMAT_VERSION = 2  # version 1 has no seeds, and holds every tensor
+Terms = list[tuple[Tensor, Tensor]]  # a parameter, and what is to be added to its gradient
 _COUNTERS = ("snapshots", "steps", "full_pass_samples", "batch_samples")
 _SCALE_BACKOFF = 16
 _SAME_GRADIENT = 1e-5
@@ -55,7 +57,7 @@ class Engine:
         self.snapshots = self.steps = 0
         self.full_pass_samples = 0  # of all ranks
         self.batch_samples = 0  # of all ranks, taking their batches to be as large as this rank's
-        self._pending: tuple[dict[Tensor, Tensor], float] | None = None
+        self._pending: tuple[Terms, float] | None = None
         self._alpha, self._epoch, self._sizes = 1.0, -1, objective.sizes()
         self._at_snapshot = self._has_v = False
 
@@ -111,7 +113,7 @@ class Engine:
         self._agreement.drop()
         self._alpha = self._coefficient()
         factor = scale * self._alpha
-        gradients: dict[Tensor, Tensor] = {}
+        gradients: list[Tensor | None] = [None] * len(self._state.parameters)
         ranks = self._link.size if self._link else 1
         self.batch_samples += ranks * int((self._options.count_samples or likely_samples)(batch))
         batch = copy_batch(batch)
@@ -120,20 +122,20 @@ class Engine:
             if loss is not None and loss.requires_grad:
                 (loss * -factor).backward()
         # Where the snapshot would have skipped this batch, μ leaves it out too, and g stands alone.
-        self._pending = (self._own(gradients), factor) if loss is not None else ({}, 0.0)
+        self._pending = (self._own(gradients), factor) if loss is not None else ([], 0.0)
         if self._at_snapshot:
             self._agreement.expect(self._pending[0], -self._alpha, self.steps - 1)
         self._at_snapshot = False
 
     @torch.no_grad()
     def before_backward(self) -> None:
-        gradients, factor = self._pending or ({}, 0.0)
+        gradients, factor = self._pending or ([], 0.0)
         _add_to_gradients(gradients)
         gradients.clear()
         # At a snapshot g − g̃ is exactly zero, which a hook such as PowerSGD's divides by. So it is shown v.
         if self._pending and self._replica and self._replica.has_foreign_hook:
             self._add_reference(factor)
-            self._pending = ({}, 0.0)
+            self._pending = ([], 0.0)
 
     @torch.no_grad()
     def after_backward(self) -> None:
@@ -155,7 +157,7 @@ class Engine:
 
     def _add_reference(self, factor: float) -> None:
         assert self.snapshot is not None
-        _add_to_gradients(self.snapshot.gradient, factor)
+        _add_to_gradients(self.snapshot.gradient.items(), factor)
 
     def require_finite(self) -> None:
         gradients = {p: gradient for p in self._optimized if (gradient := p.grad) is not None}
@@ -170,12 +172,11 @@ class Engine:
         require_number(f"coefficient at step {self.steps - 1}", value)
         return value
 
-    def _own(self, gradients: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
-        own = gradients
-        if not self._state.all_optimized:
-            own = {parameter: gradients[parameter] for parameter in self._optimized if parameter in gradients}
-        for parameter, gradient in own.items():
-            if gradient.layout is not torch.strided:
+    def _own(self, gradients: list[Tensor | None]) -> Terms:
+        pairs = compress(zip(self._state.parameters, gradients, strict=True), self._state.is_optimized)
+        own = [(parameter, gradient) for parameter, gradient in pairs if gradient is not None]
+        for parameter, gradient in own:
+            if gradient.is_sparse:
                 raise _sparse_error(self._names[parameter])
         return own
 
@@ -288,10 +289,10 @@ class Engine:
             setattr(self, name, state[name])
 
 
-def _add_to_gradients(terms: dict[Tensor, Tensor], factor: float | None = None) -> None:
+def _add_to_gradients(terms: Iterable[tuple[Tensor, Tensor]], factor: float | None = None) -> None:
     """In one op for all tensors. Without a factor, a term may itself become the gradient."""
     totals, addends = [], []
-    for parameter, term in terms.items():
+    for parameter, term in terms:
         if (total := parameter.grad) is None:
             parameter.grad = term if factor is None else term * factor
         else:

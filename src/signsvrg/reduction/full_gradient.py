@@ -44,14 +44,14 @@ def full_gradient(
     seed: int,
     draws: Draws,
     loss_scale: float,
-    select: Callable[[dict[Tensor, Tensor]], dict[Tensor, Tensor]],
+    select: Callable[[list[Tensor | None]], list[tuple[Tensor, Tensor]]],
     trainable: Sequence[Tensor],
     link: Link | None,
     rounded: bool,
     progress: bool,
 ) -> tuple[dict[Tensor, Tensor], int]:
     """Returns μ for the parameters that `select` keeps, and the samples that all ranks took."""
-    sums: dict[Tensor, Tensor] = {}
+    totals: list[Tensor | None] = [None] * len(state.parameters)
     total = samples = 0.0
     unit = None  # weights are taken relative to the first, so that half precision sees a usual loss
     with state.replayed():
@@ -67,7 +67,7 @@ def full_gradient(
                 if not item.weight:
                     continue
                 unit = unit or item.weight
-                with state.lent(snapshot, sums), objective.quiet():
+                with state.lent(snapshot, totals), objective.quiet():
                     with snapshot.attributes.delivering():
                         batch = objective.deliver(item.batch)
                     loss = objective.pass_loss(batch, index)
@@ -76,7 +76,7 @@ def full_gradient(
                 samples += item.samples
                 total += 0 if loss is None else item.weight
 
-    sums = select(sums)
+    sums = dict(select(totals))
     if link is not None:
         total, samples, *holders = link.sum_numbers([total, samples, *(p in sums for p in trainable)])
     if not samples:

@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain
+from itertools import chain, repeat
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import torch
@@ -21,6 +22,14 @@ from signsvrg.reduction.signals import deferred_signals
 
 _active = False
 _SMALL, _NUMBERS = 2**14, (torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.int64)
+# These run in every step, where `map` takes half the time of a loop in Python.
+_FORM, _PARTS = attrgetter("shape", "dtype", "device"), attrgetter("_parameters", "_modules")
+_BUFFERS, _DATA, _GRADIENT, _VALUES = (
+    attrgetter("_buffers"),
+    attrgetter("data"),
+    attrgetter("grad"),
+    methodcaller("values"),
+)
 _NOT_SEARCHED = frozenset({*vars(nn.Module()), "_trainer", "_fabric"})
 
 
@@ -30,6 +39,10 @@ def in_extra_pass() -> bool:
     The model's own state, logs and random generators are taken care of. Use this to skip any other side effect.
     """
     return _active
+
+
+def _assign(tensors: Sequence[Tensor], name: str, values: Sequence[Tensor | None]) -> None:
+    list(map(setattr, tensors, repeat(name), values))
 
 
 class _CloneTensors(TorchFunctionMode):
@@ -58,19 +71,19 @@ class ModelState:
         self._generators = find_generators([*held, *others])
         # nn.Module's own setter costs more than the copy of a small buffer.
         self._buffer_slots = [(module._buffers, name) for module in self.modules for name, _ in module._buffers.items()]
-        self.all_optimized = len(optimized) == len(self.parameters)
+        known = set(optimized)
+        self.is_optimized = [parameter in known for parameter in self.parameters]
         self._own_ids: Memo = {id(parameter): parameter for parameter in self.parameters}
         self._structure = self._outline()
 
     def _outline(self) -> list[Any]:
-        modules = self.modules
-        parts = chain.from_iterable([part.values() for m in modules for part in (m._parameters, m._modules)])
+        parts = map(_VALUES, chain.from_iterable(map(_PARTS, self.modules)))
         return [
-            [(p.shape, p.dtype, p.get_device()) for p in self.parameters],
+            list(map(_FORM, self.parameters)),
             [list(map(id, group["params"])) for group in self._optimizer.param_groups],
-            list(map(type, modules)),
-            list(map(id, parts)),
-            [tuple(module._buffers.keys()) for module in modules],
+            list(map(type, self.modules)),
+            list(map(id, chain.from_iterable(parts))),
+            [(number, *holder.keys()) for number, holder in enumerate(map(_BUFFERS, self.modules)) if holder],
         ]
 
     def is_current(self) -> bool:
@@ -99,27 +112,26 @@ class ModelState:
         snapshot.attributes = Attributes(self._holders, memo)
 
     @contextmanager
-    def lent(self, snapshot: Snapshot, gradients: dict[Tensor, Tensor]) -> Iterator[None]:
-        """Inside, the model is a copy of the snapshot, and `backward` adds to `gradients`. Generators run on."""
+    def lent(self, snapshot: Snapshot, gradients: list[Tensor | None]) -> Iterator[None]:
+        """Inside, the model is a copy of the snapshot. Generators run on.
+
+        `backward` adds to `gradients`, which has an entry for each of `parameters`.
+        """
         global _active
-        memo = dict(self._own_ids)
+        memo, parameters = dict(self._own_ids), self.parameters
         with deferred_signals(), self._buffers_from(snapshot.buffers, memo), snapshot.attributes.lent(memo):
-            live = [(parameter, parameter.data, parameter.grad) for parameter in self.parameters]
+            weights, live = list(map(_DATA, parameters)), list(map(_GRADIENT, parameters))
             try:
                 _active = True
                 torch.clear_autocast_cache()  # it knows a weight by its identity, which stays the same
-                lent = lazy_copies(list(snapshot.weights.values()))  # the step may write to them
-                for (parameter, _, gradient), weights in zip(live, lent, strict=True):
-                    parameter.data = weights
-                    if gradient is not None or gradients:
-                        parameter.grad = gradients.get(parameter)
-                del lent
+                _assign(parameters, "data", lazy_copies(list(snapshot.weights.values())))  # the step may write to them
+                _assign(parameters, "grad", gradients)
                 with torch.enable_grad():
                     yield
-                gradients.update([(p, gradient) for p in self.parameters if (gradient := p.grad) is not None])
+                gradients[:] = map(_GRADIENT, parameters)
             finally:
-                for parameter, data, gradient in live:
-                    parameter.data, parameter.grad = data, gradient
+                _assign(parameters, "data", weights)
+                _assign(parameters, "grad", live)
                 torch.clear_autocast_cache()
                 _active = False
 
@@ -128,7 +140,8 @@ class ModelState:
 
     @contextmanager
     def _buffers_from(self, stored: Sequence[Tensor | None], memo: Memo) -> Iterator[None]:
-        live = [(module._buffers, dict(module._buffers.items())) for module in self.modules]
+        holders = list(map(_BUFFERS, self.modules))
+        live = {id(holder): dict(holder.items()) for holder in holders if holder}
         # A forward pass writes to most small buffers, and each would then be copied by an op of its own.
         small: dict[torch.dtype, list[Tensor]] = {}
         for value in stored:
@@ -143,8 +156,8 @@ class ModelState:
                 holder[name] = memo.get(id(value))
             yield
         finally:
-            for holder, before in live:
-                if len(holder) > len(before):
+            for holder in [holder for holder in holders if holder or id(holder) in live]:
+                if len(holder) > len(before := live.get(id(holder), {})):
                     for name in holder.keys() - before.keys():
                         del holder[name]
                 for name, buffer in before.items():

@@ -42,7 +42,7 @@ def build_workspace(entity: str, project: str, sweep: str) -> workspaces.Workspa
         groupby=[workspaces.Config("variant")],
     )
     settings = workspaces.WorkspaceSettings(max_runs=100)  # by default a panel shows ten
-    name = "".join(c if c.isascii() or c.isalnum() else "_" for c in label(sweep))  # it refuses emoji
+    name = re.sub(r"[^\w .,'()-]", "_", label(sweep))  # it takes any symbol for an emoji, and refuses it
     return workspaces.Workspace(entity, project, name=name, sections=sections, settings=settings, runset_settings=runs)
 
 

@@ -19,10 +19,12 @@ class Vector:
         self.parts = [piece.as_strided(p.shape, in_memory_order(p).stride()) for piece, p in pieces]
 
     def fill_(self, tensors: Sequence[Tensor]) -> "Vector":
-        torch._foreach_copy_(self.parts, list(tensors))
+        torch._foreach_copy_(self.parts, [tensor.to(self.whole.device) for tensor in tensors])
         return self
 
 
 def overwrite(tensors: Mapping[str, Tensor], values: Mapping[str, Tensor]) -> None:
     if values:
-        torch._foreach_copy_([tensors[name] for name in values], list(values.values()))
+        torch._foreach_copy_(
+            [tensors[name] for name in values], [value.to(tensors[name].device) for name, value in values.items()]
+        )
