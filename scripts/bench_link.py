@@ -5,7 +5,8 @@ Each method runs until it reaches the target on validation data, or to the confi
 doubled or halved on an unlimited link, for as long as that saves steps on seed 0.
 
 Methods: fp32, fp16, onebit, powersgdRANK and stockRANK (PyTorch's hook as it comes, with two uncompressed steps) use
---optimizer. ef_signsgd, signsvrg and adaptive bring their own. METHOD:LR is not tuned.
+--optimizer. So do localH (one-bit moves every H steps), dilocoH (float moves), either with an outer momentum
+as in local8@0.6, and accumulateH (one bit, H batches a step). ef_signsgd, signsvrg and adaptive bring their own. METHOD:LR is not tuned.
 """
 
 import argparse
@@ -40,9 +41,9 @@ from signsvrg.bench.training.measure import measure
 
 INTERFACE, ADDRESSES = "link0", ("192.0.2.1", "192.0.2.2")  # they exist only inside the two namespaces
 SIGN_METHODS = {"ef_signsgd": "ef_signsgd", "signsvrg": "signsvrg_var2", "adaptive": "signsvrg_adaptive"}
-METHODS = "fp32,fp16,onebit,powersgd1,powersgd2,powersgd4,powersgd8,stock4,ef_signsgd,signsvrg,adaptive"
+METHODS = "fp32,fp16,onebit,powersgd1,powersgd2,powersgd4,powersgd8,stock4,local8,diloco8,accumulate8,ef_signsgd,signsvrg,adaptive"
 UNLIMITED = "unlimited"
-CHECK_EVERY = 10
+CHECK_EVERY = 8  # batches
 
 
 @contextmanager
@@ -76,7 +77,8 @@ def interface_bits() -> int:
 class Race(Callback):
     """The clock and the interface's counter stand still while the model is validated."""
 
-    def __init__(self, data: Feed, target: float, samples: int | None, most_steps: float) -> None:
+    def __init__(self, data: Feed, target: float, samples: int | None, most_steps: float, every: int) -> None:
+        self.every = every
         self.data, self.target, self.most_steps = data, target, most_steps
         self.validation = data.task.val.spaced(samples)
         self.seconds: list[float] = []
@@ -94,12 +96,12 @@ class Race(Callback):
         self.seconds.append(time.perf_counter() - self.started)
         self.wire.append(interface_bits() - self.sent)
         self.data.batches.done += 1
-        if trainer.global_step % CHECK_EVERY == 0:
+        if len(self.seconds) % self.every == 0:
             found = measure(trainer, self.data, self.validation, "val")
             accuracy = found.get("val_accuracy")
             self.shortfall = found["val_loss"] - self.target if accuracy is None else self.target - accuracy
             self.reached = self.shortfall <= 0
-            trainer.should_stop = self.reached or trainer.global_step >= self.most_steps
+            trainer.should_stop = self.reached or len(self.seconds) >= self.most_steps
         self.restart()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -114,6 +116,14 @@ def configure(method: str, overrides: list[str], options: argparse.Namespace) ->
     # The sign optimizers' steps are fused, so these get their fastest stock form too.
     config = compose("config", [f"optimizer={options.optimizer}", "++optimizer.fused=true", *overrides])
     strategy = partial(SVRGStrategy, gradient_as_bucket_view=True)
+    if match := re.fullmatch(r"(local|diloco)(\d+)(?:@(.+))?", method):
+        exchange = "onebit" if match[1] == "local" else "allreduce"
+        return config, strategy(exchange, sync_every=int(match[2]), outer_momentum=float(match[3] or 0))
+    if match := re.fullmatch(r"accumulate(\d+)", method):
+        batches = config.trainer.accumulate_grad_batches = int(match[1])
+        config.schedule.warmup_steps //= batches
+        config.trainer.max_steps = config.trainer.max_steps and config.trainer.max_steps // batches
+        return config, strategy("onebit")
     if not (match := re.fullmatch(r"(powersgd|stock)(\d*)", method)):
         return config, strategy("allreduce" if method == "fp32" else method)
     rank = int(match[2] or options.powersgd_rank)
@@ -128,7 +138,9 @@ def race(
 ) -> dict[str, Any]:
     config, strategy = configure(method, overrides, options)
     data = Feed(task, config.data, config.seed, int(os.environ["NODE_RANK"]), 2)
-    clock = Race(data, options.target, config.measure_samples, min(most_steps, options.give_up))
+    # Only where a round has ended, since the model in between has not been paid for.
+    every = math.lcm(CHECK_EVERY, strategy.sync_every, config.trainer.accumulate_grad_batches or 1)
+    clock = Race(data, options.target, config.measure_samples, min(most_steps, options.give_up), every)
     reducer = SVRGCallback(dataloader=data.full_pass_dataloader) if config.variance_reduction.enabled else None
     off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     trainer = Trainer(
@@ -138,6 +150,7 @@ def race(
         strategy=strategy,
         max_epochs=config.trainer.max_epochs,
         max_steps=config.trainer.max_steps or -1,
+        accumulate_grad_batches=config.trainer.accumulate_grad_batches or 1,
         limit_val_batches=0,
         use_distributed_sampler=False,
         callbacks=[clock, reducer] if reducer else [clock],
