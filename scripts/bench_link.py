@@ -5,11 +5,13 @@ Each method runs until it reaches the target on validation data, or to the confi
 doubled or halved on an unlimited link, for as long as that saves steps on seed 0.
 
 Methods: fp32, fp16, onebit, powersgdRANK and stockRANK (PyTorch's hook as it comes, with two uncompressed steps) use
---optimizer. So do localH (one-bit moves every H steps), dilocoH (float moves), either with an outer momentum
-as in local8@0.6, and accumulateH (one bit, H batches a step). ef_signsgd, signsvrg and adaptive bring their own. METHOD:LR is not tuned.
+--optimizer. So do localH (one-bit moves every H steps) and dilocoH (float moves), either with an outer momentum as in
+local8@0.6, and accumulateH (one bit, H batches a step). ef_signsgd, signsvrg and adaptive bring their own. METHOD:LR is
+not tuned.
 """
 
 import argparse
+import csv
 import json
 import math
 import os
@@ -41,7 +43,10 @@ from signsvrg.bench.training.measure import measure
 
 INTERFACE, ADDRESSES = "link0", ("192.0.2.1", "192.0.2.2")  # they exist only inside the two namespaces
 SIGN_METHODS = {"ef_signsgd": "ef_signsgd", "signsvrg": "signsvrg_var2", "adaptive": "signsvrg_adaptive"}
-METHODS = "fp32,fp16,onebit,powersgd1,powersgd2,powersgd4,powersgd8,stock4,local8,diloco8,accumulate8,ef_signsgd,signsvrg,adaptive"
+METHODS = (
+    "fp32,fp16,onebit,powersgd1,powersgd2,powersgd4,powersgd8,stock4,ef_signsgd,signsvrg,adaptive,"
+    "local8,local8@0.6,diloco8,diloco8@0.6,accumulate8"
+)
 UNLIMITED = "unlimited"
 CHECK_EVERY = 8  # batches
 
@@ -198,6 +203,10 @@ def tune(method: str, task: Task, overrides: list[str], options: argparse.Namesp
 def report(result: dict[str, Any], options: argparse.Namespace) -> None:
     if os.environ["NODE_RANK"] == "0":
         print(json.dumps({"link": options.inside, **result}), flush=True)
+        if options.csv and not options.tuned_file:
+            with options.csv.open("a", newline="") as file:
+                writer = csv.writer(file, lineterminator="\n")
+                writer.writerows([["link", *result]] * (file.tell() == 0) + [[options.inside, *result.values()]])
 
 
 def be_a_rank(options: argparse.Namespace, overrides: list[str]) -> None:
@@ -240,13 +249,14 @@ def launch(rate: str, *arguments: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--rates", default="100mbit,1gbit", help="with none, it only tunes")
+    parser.add_argument("--rates", default="10mbit,100mbit,1gbit", help="with none, it only tunes")
     parser.add_argument("--methods", default=METHODS, help="METHOD or METHOD:LR, separated by commas")
     parser.add_argument("--optimizer", default="sgd")
     parser.add_argument("--target", type=float, default=0.95, help="a validation accuracy, or for text a loss")
     parser.add_argument("--give-up", type=int, default=sys.maxsize, help="after this many steps")
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--powersgd-rank", default="4", help="for the method powersgd without a rank")
+    parser.add_argument("--csv", type=Path, help="adds the timed runs to this file, for draw_links.py")
     parser.add_argument("--tuned-file", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--inside", help=argparse.SUPPRESS)
     options, overrides = parser.parse_known_args()

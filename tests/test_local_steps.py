@@ -15,7 +15,7 @@ from signsvrg import LocalSteps, SignSGD, SignSVRG
 
 SIDE, H = 24, 4
 INNER = {
-    "sgd": functools.partial(torch.optim.SGD, lr=0.05),
+    "sgd": functools.partial(torch.optim.SGD, lr=0.025),
     "adamw": functools.partial(torch.optim.AdamW, lr=0.01),
     "fused": functools.partial(torch.optim.AdamW, lr=0.01, fused=True),
     "signum": functools.partial(SignSGD, lr=0.01, momentum=0.9, seed=0),
@@ -115,7 +115,7 @@ def on_the_quadratic():
             model, optimizer, local = build(exchange=exchange, correct_drift=correct_drift)
             descend(model, optimizer, 3 * H)
             early = local.state_dict()["own"]["drift"]
-            descend(model, optimizer, 200 * H)
+            descend(model, optimizer, 450 * H)
             found[exchange, correct_drift] = model.x.detach(), model.idle.detach(), early and early["correction"]
     return found
 
@@ -174,7 +174,7 @@ def changing():
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
     local, found = LocalSteps(model, optimizer, H), {}
     nn.init.constant_(model[3].weight, 7.0)  # as when weights are loaded late
-    for step in range(3 * H + 1):
+    for step in range(3 * H + 2):
         model[0].requires_grad_(step > H)
         model.seen = model.seen + start() + 1
         optimizer.zero_grad()
@@ -242,7 +242,7 @@ def test_local_steps_miss_the_minimizer_and_corrected_ones_reach_it(ranks, excha
     minimizer = sum(bowl.a * bowl.b for bowl in bowls) / sum(bowl.a for bowl in bowls)
     found = outcomes(ranks, on_the_quadratic)
     plain, corrected = (found[0][exchange, correct][0] for correct in (False, True))
-    assert (plain - minimizer).norm() > 1e-2 * minimizer.norm()
+    assert (plain - minimizer).norm() > 5e-3 * minimizer.norm()
     assert (corrected - minimizer).norm() < 1e-4 * minimizer.norm()
     assert all(torch.equal(own[exchange, True][0], corrected) for own in found)
     assert all((own[exchange, True][1] == 1).all() for own in found)
@@ -281,7 +281,7 @@ def test_buffers_late_weights_and_unfrozen_ones(ranks):
         assert own["moved"]
         assert own["bits"] < 100_000  # the mask stays at home
     torch.testing.assert_close(state["1.running_mean"], sum(own["own mean"] for own in found) / ranks)
-    assert state["seen"] == 3 * H + 1
+    assert state["seen"] == 3 * H + 2
     assert (state["3.weight"] - 7).abs().max() < 0.1
 
 

@@ -46,7 +46,7 @@ def test_three_optimizers_by_two_seeds(monkeypatch, capfd):
     assert '{"section":"run","name":"group"},"op":"=","value":"trial"' in request
 
     assert write_report(SWEEP) == "6 runs: 6 finished."
-    assert (SWEEP / "leaderboard.md").read_text().count("2 of 2") == 3
+    assert (SWEEP / "leaderboard.md").read_text().partition("The cost of")[0].count("2 of 2") == 3
 
     results = {path: path.stat().st_mtime_ns for path in SWEEP.glob("*/result.json")}
     missing = next(iter(results))

@@ -33,7 +33,7 @@ def check_ptx():
     from triton.compiler import ASTSource
 
     from signsvrg.kernels.launch import APPLY, ENCODE, STEP
-    from signsvrg.kernels.triton_backend import BLOCK, COMPILE_OPTIONS
+    from signsvrg.kernels.triton_backend import BLOCK, COMPILE_OPTIONS, compile_options
     from signsvrg.kernels.triton_kernel import sign_kernel
 
     # Job, dtype, q, commit, planes, and the tensors that it reads and writes.
@@ -50,7 +50,7 @@ def check_ptx():
             constants = {"JOB": job, "DTYPE": dtype, "Q": q, "COMMIT": commit, "PLANES": planes, "BLOCK": BLOCK}
             signature = {"header": "*i64", "blocks": "*i64", "tallies": "*fp64", "planes": "*u8"}
             source = ASTSource(sign_kernel, signature | dict.fromkeys(constants, "constexpr"), constants)
-            built = triton.compile(source, target=GPUTarget("cuda", capability, 32), options=COMPILE_OPTIONS)
+            built = triton.compile(source, target=GPUTarget("cuda", capability, 32), options=compile_options(dtype))
             ptx = built.asm["ptx"]
             assert f".target sm_{capability}" in ptx
             assert_fills_half(built, (capability, job, dtype, q))

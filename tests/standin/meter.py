@@ -1,6 +1,7 @@
 """Chooses the device, and counts what is asked of it."""
 
 import functools
+import traceback
 import warnings
 from collections import Counter
 from contextlib import contextmanager
@@ -26,6 +27,12 @@ def device_type(ranks=1):
     return stand_in.NAME
 
 
+def _in_our_hook():
+    return any(
+        frame.f_globals.get("__name__", "").startswith("signsvrg.exchange") for frame, _ in traceback.walk_stack(None)
+    )
+
+
 class Meter(TorchDispatchMode):
     """While it is entered: the ops on the device outside the model's own passes, and all waits for the device."""
 
@@ -35,7 +42,7 @@ class Meter(TorchDispatchMode):
 
     def __torch_dispatch__(self, op, types, arguments=(), keywords=None):
         output = op(*arguments, **keywords or {})
-        in_backward, name = torch._C._current_graph_task_id() >= 0, op.__name__
+        in_backward, name = torch._C._current_graph_task_id() >= 0 and not _in_our_hook(), op.__name__
         tensors = [leaf for leaf in tree_leaves((arguments, output)) if isinstance(leaf, torch.Tensor)]
         if not (self.in_forward or in_backward or op.is_view or name.startswith(_NO_KERNEL)):
             self.ops[name] += any(tensor.device.type == self._kind for tensor in tensors)

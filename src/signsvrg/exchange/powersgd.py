@@ -17,7 +17,6 @@ from torch.futures import Future
 
 from signsvrg.exchange.hooks import FeedbackExchange, loss_scale, promise, require_dense_buckets
 from signsvrg.exchange.tiling import in_memory_order
-from signsvrg.finite import first_non_finite
 
 _EPSILON = 1e-8  # without it, a zero gradient turns into NaN
 _MEMORIES = ("error_dict", "p_memory_dict", "q_memory_dict")
@@ -56,7 +55,7 @@ class PowerSGD(FeedbackExchange):
         }
         self._stock = PowerSGDState(self.link.group, self.options.powersgd_rank, orthogonalization_epsilon=_EPSILON)
         self._stock.start_powerSGD_iter = 0
-        self._waiting: list[tuple[Tensor, list[tuple[Tensor, Tensor]], Future[Tensor]]] = []
+        self._waiting: list[tuple[Tensor, list[Tensor], list[Tensor], Future[Tensor]]] = []
         model.register_comm_hook(self, PowerSGD._hook)
 
     @torch.no_grad()
@@ -64,14 +63,13 @@ class PowerSGD(FeedbackExchange):
         parameters, result = bucket.parameters(), promise(bucket)
         parts = zip(parameters, bucket.buffer().split([parameter.numel() for parameter in parameters]), strict=True)
         pairs = [(part.as_strided(p.shape, self._strides[p]), self._whole.views[p]) for p, part in parts]
-        for gradient, view in pairs:
-            view.copy_(gradient)
-        self._waiting[bucket.index() :] = [(bucket.buffer(), pairs, result)]
+        gradients, views = map(list, zip(*pairs, strict=True))
+        torch._foreach_copy_(views, gradients)
+        self._waiting[bucket.index() :] = [(bucket.buffer(), gradients, views, result)]
         if bucket.is_last():
             self._average()
-            for buffer, pairs, waiting in self._waiting:
-                for gradient, view in pairs:
-                    gradient.copy_(view)
+            for buffer, gradients, views, waiting in self._waiting:
+                torch._foreach_copy_(gradients, views)
                 waiting.set_result(buffer)
         return result
 
@@ -83,10 +81,12 @@ class PowerSGD(FeedbackExchange):
             buffer.div_(loss_scale(self._scaler, buffer.device))
         powerSGD_hook(stock, self._whole).wait()
         self.link.count_all_reduce(4 * (stock.compression_stats()[2] - sent))
-        if first_non_finite({0: buffer}) is not None:  # the step is void, and must leave no trace
+        q = stock.q_memory_dict[0]
+        sum_is_finite, is_warm = torch.stack([buffer.sum().isfinite(), q.all()]).tolist()
+        if not (sum_is_finite or buffer.isfinite().all()):  # the step is void, and must leave no trace
             for name, memory in before.items():
                 setattr(stock, name, memory)
-        elif not (q := stock.q_memory_dict[0]).all():  # a warm start from zero would stay there for ever
+        elif not is_warm:  # a warm start from zero would stay there for ever
             noise = torch.randn(q.shape, generator=torch.Generator().manual_seed(0)).to(q)
             q.copy_(torch.where(q == 0, _EPSILON * noise, q))
         if self._scaler is not None:

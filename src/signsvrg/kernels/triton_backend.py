@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,6 +23,11 @@ COMPILE_OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
 @lru_cache(maxsize=32)
 def _blocks(counts: tuple[int, ...], device: torch.device) -> Tensor:
     return upload(split_into_blocks(counts, BLOCK), device)
+
+
+def compile_options(dtype: tl.dtype) -> dict[str, Any]:
+    """Left alone, some float64 jobs would take a few registers too many."""
+    return COMPILE_OPTIONS | ({"maxnreg": 64} if dtype == tl.float64 else {})
 
 
 def _header(launch: Launch, plane_stride: int) -> Tensor:
@@ -48,6 +54,7 @@ class TritonBackend(CompiledBackend):
         if len(blocks) == 0:
             return tallies
         planes = torch.empty((1, 1), dtype=torch.uint8, device=device) if launch.planes is None else launch.planes
+        dtype = tl.float32 if launch.kind.dtype == torch.float32 else tl.float64
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
             sign_kernel[(len(blocks),)](
                 _header(launch, planes.stride(0)),
@@ -55,12 +62,12 @@ class TritonBackend(CompiledBackend):
                 tallies,
                 planes,
                 JOB=launch.job,
-                DTYPE=tl.float32 if launch.kind.dtype == torch.float32 else tl.float64,
+                DTYPE=dtype,
                 Q=float(launch.q),
                 COMMIT=launch.commit,
                 PLANES=len(planes),
                 BLOCK=BLOCK,
-                **COMPILE_OPTIONS,
+                **compile_options(dtype),
             )
         # Blocks are added up here and not with atomics, whose order differs from rank to rank.
         total = tallies.sum(dim=0, keepdim=True)

@@ -64,4 +64,9 @@ def around_validation(trainer: Trainer, context: Callable[[], AbstractContextMan
 def before_train_end(trainer: Trainer, action: Callable[[], None]) -> Callable[[], None]:
     """Likewise, ahead of every `on_train_end`."""
     end = trainer.fit_loop.on_run_end
-    return shadow(trainer.fit_loop, "on_run_end", lambda: (action(), end()))
+
+    def act_and_end() -> None:
+        action()
+        end()
+
+    return shadow(trainer.fit_loop, "on_run_end", act_and_end)

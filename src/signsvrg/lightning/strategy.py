@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -25,6 +24,7 @@ from signsvrg.lightning import internals, support
 from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
 from signsvrg.lightning.mailbox import Mailbox
 from signsvrg.optim.partner import parameters_of, partner
+from signsvrg.transfer import to_host
 
 
 class SVRGStrategy(DDPStrategy):
@@ -194,7 +194,9 @@ class SVRGStrategy(DDPStrategy):
         self._align_buffers()
         with self.agreed():
             state = super().lightning_module_state_dict()
-            return deepcopy(state) if self._local else state
+            if self._local:  # the tensors are about to get this rank's own values back
+                state.update(to_host(dict(state), copy=True))
+        return state
 
     def _ranks_answer(self) -> bool:
         """Not after an exception, which may be this rank's alone, nor once they have gone."""

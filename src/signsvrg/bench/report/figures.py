@@ -19,7 +19,8 @@ def _draw(plot: Axes, lines: Sequence[Line], axis: str) -> None:
     for line in lines:
         style = ("." if len(line.mean) < 15 else "") + _DASHES[line.dash % len(_DASHES)]
         plot.plot(line.axes[axis], placed(line.mean), style, color=line.colour, label=line.method.replace("$", r"\$"))
-        plot.fill_between(line.axes[axis], *map(placed, line.band()), color=line.colour, alpha=0.15, linewidth=0)
+        low, high = map(placed, line.band())
+        plot.fill_between(line.axes[axis], low, high, color=line.colour, alpha=0.15, linewidth=0)
     plot.set(xscale=palette.scale(axis), yscale=palette.scale(metric))
     if metric == "val_accuracy":
         limits = accuracy_axis.limits(lines, by_rate=axis == RATE)
@@ -29,8 +30,8 @@ def _draw(plot: Axes, lines: Sequence[Line], axis: str) -> None:
 
 
 def _save(figure: Figure, title: str, stem: Path, width: float) -> None:
-    labelled = {line.get_label(): line for plot in figure.axes for line in plot.lines}
-    columns = max(int(width / (0.7 + 0.062 * max(len(str(label)) for label in labelled))), 1)
+    labelled = {str(line.get_label()): line for plot in figure.axes for line in plot.lines}
+    columns = max(int(width / (0.7 + 0.062 * max(map(len, labelled)))), 1)
     figure.set_figheight(figure.get_figheight() + 0.2 * len(labelled) / columns)
     figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=columns, frameon=False)
     figure.suptitle(title, parse_math=False, wrap=True)

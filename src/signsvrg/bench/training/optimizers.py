@@ -24,7 +24,7 @@ class Joined(Optimizer):
         self._parts = list(parts)
         super().__init__([group for part in parts for group in part.param_groups], {})
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
         for part in self._parts:
             part.step()

@@ -35,7 +35,7 @@ class Rounds:
     @torch.no_grad()
     def _cover(self, names: Sequence[str]) -> None:
         """Starts afresh from the weights as they are."""
-        named = dict(self._model.named_parameters())
+        named: dict[str, Tensor] = dict(self._model.named_parameters())
         self._names, self._trained = list(names), [named[name] for name in names]
         self._covered: set[Tensor] = set(self._trained)
         self._anchor = Vector(self._trained).fill_(self._trained)

@@ -6,11 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from signsvrg.kernels import triton_backend
 from signsvrg.kernels.onebit.interface import Feedback, Tiles
 from signsvrg.kernels.onebit.triton_kernel import decode_kernel, encode_kernel
-from signsvrg.kernels.triton_backend import COMPILE_OPTIONS
 
 BAND = 8
+COMPILE_OPTIONS = triton_backend.COMPILE_OPTIONS | {
+    "num_warps": 32
+}  # with fewer threads, each needs too many registers
 
 
 def _launch(kernel: Any, tiles: Tiles, *arguments: Any) -> None:

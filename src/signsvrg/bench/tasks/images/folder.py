@@ -58,7 +58,7 @@ class _Decoder:
                 image = opaque(image, self.mode)
                 if image.size != self.size:
                     image = ImageOps.fit(image, self.size, Image.Resampling.BILINEAR)
-                pixels[row] = np.atleast_3d(image).transpose(2, 0, 1)
+                pixels[row] = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
         return torch.from_numpy(pixels)
 
 

@@ -43,11 +43,11 @@ def _read(name: str, root: Path, downloads: Downloads) -> Splits:
     folder = max(folders, key=idx.files_in)  # all four come from one, since both data sets use the same file names
     if not idx.files_in(folder):
         if archives := [path for path in own if path.suffix.lower() == ".npz"]:
-            return Splits(_CLASSES, **read_npz(archives[0], _CLASSES))
+            return Splits(_CLASSES, **read_npz(archives[0], _CLASSES), names=[])
         tables = [path for path in own if re.search(r"\.csv(\.gz)?$", path.name.lower())]
         if tables := [path for path in tables if split_named(path.name) or "mnist" in path.name.lower()]:
             beside = [path for path in tables if path.parent == tables[0].parent]
-            return Splits(_CLASSES, **read_csv_files(beside, _CLASSES))
+            return Splits(_CLASSES, **read_csv_files(beside, _CLASSES), names=[])
         for path in own:
             if split_named(path.name) == "train" and (path / "9").is_dir() and not (path / "10").is_dir():
                 return read_image_folder(path.parent, None, float("inf"), mode="L")
