@@ -2,8 +2,8 @@
 
 1. The experiment's grid of learning rates runs on seed 0.
 2. While a method's best rate on validation data is at the grid's edge, the grid grows there by its own spacing.
-3. With local steps, the outer momentum and then the outer rate move a rung at a time for as long as that helps. If
-   they have moved, so may the learning rate.
+3. With local steps, the outer momentum moves a rung at a time for as long as that helps. If it has moved, so may the
+   learning rate.
 4. The best settings run on the other seeds.
 
 A method is an optimizer with each exchange that the experiment sweeps, or a line of --methods. Run it again to resume.
@@ -28,7 +28,7 @@ from signsvrg.bench.runs.identity import folder_name
 ROOT = Path(__file__).resolve().parents[1]
 LR = "optimizer.lr"
 MOST_EXTENSIONS = 3
-LADDERS = {"outer_momentum": (0.0, 0.3, 0.6, 0.8, 0.9), "outer_lr": (0.35, 0.5, 0.7, 1.0, 1.4, 2.0)}
+MOMENTUM, MOMENTA = "outer_momentum", (0.0, 0.3, 0.6, 0.8, 0.9)
 
 Point = dict[str, float]
 
@@ -66,16 +66,15 @@ def climb(score: Callable[[Point], float], point: Point, key: str, rungs: Sequen
     return point
 
 
-def tune(score: Callable[[Point], float], method: Sequence[str], scales: Sequence[float], outer: bool) -> Point:
+def tune(score: Callable[[Point], float], method: Sequence[str], scales: Sequence[float]) -> Point:
     rates = [configure([*method, f"lr_scale={scale}"]).optimizer.lr for scale in scales]
-    best = start = max(({LR: rate} for rate in rates), key=score)
+    best = max(({LR: rate} for rate in rates), key=score)
     for _ in range(MOST_EXTENSIONS):
         rates = [float(f"{rates[0] / scales[-1]:.3g}"), *rates, float(f"{rates[-1] * scales[-1]:.3g}")]
     best = climb(score, best, LR, rates)
-    if outer and (config := configure(method)).sync_every > 1:
-        best = start = best | {key: config[key] for key in LADDERS}
-        for key, rungs in LADDERS.items():
-            best = climb(score, best, key, sorted({*rungs, best[key]}))
+    if (config := configure(method)).sync_every > 1:
+        start = best | {MOMENTUM: config.outer_momentum}
+        best = climb(score, start, MOMENTUM, sorted({*MOMENTA, config.outer_momentum}))
         if best != start:
             best = climb(score, best, LR, rates)
     return best
@@ -88,7 +87,7 @@ def main() -> None:
     parser.add_argument("--only", help="some of the experiment's optimizers, with commas between them")
     parser.add_argument("--exchanges", help="some of its exchanges, likewise")
     parser.add_argument("--methods", type=Path, help="a line of overrides each, which is where tuning starts")
-    parser.add_argument("--keep-outer", action="store_true", help="leave out step 3")
+    parser.add_argument("--untuned", action="store_true", help="run the methods as they are given")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_intermixed_args()
     overrides = [f"experiment={options.experiment}", *options.overrides]
@@ -108,8 +107,8 @@ def main() -> None:
         folder = Path(config.run_dir or config.hydra.sweep.dir)
         for method in methods:
             score = partial(merit, folder, [*overrides, *method], {})
-            best = tune(score, [*overrides, *method], scales, not options.keep_outer)
-            for seed in range(1, options.seeds):
+            best = {} if options.untuned else tune(score, [*overrides, *method], scales)
+            for seed in range(options.seeds):
                 score(best, seed)
     if os.environ.get("RANK", "0") == "0":
         from signsvrg.bench.report.cli import write_report

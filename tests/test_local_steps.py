@@ -15,7 +15,7 @@ from signsvrg import LocalSteps, SignSGD, SignSVRG
 
 SIDE, H = 24, 4
 INNER = {
-    "sgd": functools.partial(torch.optim.SGD, lr=0.025),
+    "sgd": functools.partial(torch.optim.SGD, lr=0.05),
     "adamw": functools.partial(torch.optim.AdamW, lr=0.01),
     "fused": functools.partial(torch.optim.AdamW, lr=0.01, fused=True),
     "signum": functools.partial(SignSGD, lr=0.01, momentum=0.9, seed=0),
@@ -189,6 +189,15 @@ def changing():
     }
 
 
+def frozen_later():
+    model, optimizer, _ = build(outer_momentum=0.9)
+    descend(model, optimizer, 2 * H)
+    before = model.x.requires_grad_(False).clone()
+    model.rank = 0  # so that every rank still has a gradient
+    descend(model, optimizer, 2 * H)
+    return torch.equal(model.x, before)
+
+
 def refusals():
     model, found = Bowl(start()), []
     attempts = [
@@ -214,7 +223,10 @@ def refusals():
 
 
 def everything():
-    return {each.__name__: each() for each in (with_floats, on_the_quadratic, interrupted, scaled, changing, refusals)}
+    return {
+        each.__name__: each()
+        for each in (with_floats, on_the_quadratic, interrupted, scaled, changing, frozen_later, refusals)
+    }
 
 
 @functools.cache
@@ -283,6 +295,10 @@ def test_buffers_late_weights_and_unfrozen_ones(ranks):
     torch.testing.assert_close(state["1.running_mean"], sum(own["own mean"] for own in found) / ranks)
     assert state["seen"] == 3 * H + 2
     assert (state["3.weight"] - 7).abs().max() < 0.1
+
+
+def test_a_parameter_that_is_frozen_stops_moving(ranks):
+    assert all(outcomes(ranks, frozen_later))
 
 
 def test_refusals_name_the_cure(ranks):

@@ -48,7 +48,12 @@ def test_a_value_that_cannot_be_meant_is_refused_by_its_key(override):
 
 @pytest.mark.parametrize(
     ("key", "nearest"),
-    [("lr", "optimizer.lr"), ("data.batchsize", "data.batch_size"), ("schedule.warmup", "schedule.warmup_steps")],
+    [
+        ("lr", "optimizer.lr"),
+        ("variance_reduction.enable", "variance_reduction.enabled"),
+        ("data.batchsize", "data.batch_size"),
+        ("schedule.warmup", "schedule.warmup_steps"),
+    ],
 )
 def test_a_key_that_nothing_reads_is_named(key, nearest):
     with pytest.raises(UserWarning, match=rf"the key {key}\. Did you mean {nearest}\?"):

@@ -97,15 +97,15 @@ def test_the_study_widens_a_grid_and_repeats_the_winner():
     assert sorted(run.settings["seed"] for run in entry.runs) == [0, 1]
 
 
-def test_the_study_climbs_to_the_best_outer_settings():
+def test_the_study_climbs_to_the_best_outer_momentum():
     def score(point):
-        aims = {"optimizer.lr": 0.0125, "outer_momentum": 0.8, "outer_lr": 0.7}
+        aims = {"optimizer.lr": 0.0125, "outer_momentum": 0.8}
         return -sum(abs(value - aims[key]) for key, value in point.items())
 
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         tune = runpy.run_path(str(ROOT / "scripts/study.py"))["tune"]
-        best = tune(score, ["optimizer=adamw", "sync_every=8"], [0.5, 1, 2], outer=True)
-    assert best == {"optimizer.lr": 0.012, "outer_momentum": 0.8, "outer_lr": 0.7}
+        best = tune(score, ["optimizer=adamw", "sync_every=8"], [0.5, 1, 2])
+    assert best == {"optimizer.lr": 0.012, "outer_momentum": 0.8}
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf/experiment").glob("*.yaml")))

@@ -117,6 +117,7 @@ def settle(config: DictConfig) -> None:
             meant = _as_typed(schema, key, value)
         elif any(key.startswith(f"{other}.") for other in known):
             meant = _as_argument(leaves, key, value)
+            unread += [key] if _is_unknown_option(key) else []
         else:
             meant = value
             unread += [] if re.search(rf"\$\{{[^}}]*\b{re.escape(key.rpartition('.')[2])}\b", written) else [key]
@@ -167,6 +168,14 @@ def _as_argument(leaves: dict[str, Any], key: str, value: Any) -> Any:
             return kind(value)
     wanted = " or ".join(["true or false"] * (bool in kinds) + ["a number"] * bool(kinds & {int, float}))
     raise UsageError(f"Invalid {key}: {value!r}. Use {wanted or 'null'}.")
+
+
+def _is_unknown_option(key: str) -> bool:
+    """Any other taker of arguments is always built, and refuses what it does not know."""
+    section, _, name = key.partition(".")
+    if section != "variance_reduction" or name == "enabled":
+        return False
+    return name not in inspect.signature(get_object(_TAKERS[section])).parameters
 
 
 def _kinds(parameter: inspect.Parameter) -> set[Any]:

@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from signsvrg.exchange.hooks import FeedbackExchange, loss_scale, promise, require_dense_buckets
 from signsvrg.exchange.link import Link
-from signsvrg.exchange.onebit_bucket import GAIN, Journey, Route
+from signsvrg.exchange.onebit_bucket import Journey, Route
 from signsvrg.exchange.tiling import BucketPlan, in_memory_order
 from signsvrg.transfer import upload
 from signsvrg.validation import require_format, require_number
@@ -43,7 +43,7 @@ class OneBitState:
         model: nn.Module,
         process_group: dist.ProcessGroup | None = None,
         *,
-        gain: float = GAIN,
+        gain: float = 1.4,
         scaler: GradScaler | None = None,
         backend: str = "auto",
     ) -> None:
@@ -55,7 +55,7 @@ class OneBitState:
         parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         group = wrapper.process_group if wrapper is not None and process_group is None else process_group
         self._link = Link(parameters[0].device, group)
-        self._route = Route.of(parameters, self._link, float(gain), backend)
+        self._route = Route.of(parameters, self._link, (float(gain), float(gain)), backend)
         self._tiling, self._residuals = self._route.tiling, self._route.residuals
         self._indices: dict[Tensor, int] = {parameter: index for index, parameter in enumerate(parameters)}
         self._scaler = scaler

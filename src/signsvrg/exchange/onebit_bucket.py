@@ -13,8 +13,6 @@ from signsvrg.exchange.transport import Transport
 from signsvrg.kernels.onebit.interface import COMMIT, DECODE, MESSAGE, Codec, Feedback, Tiles
 from signsvrg.kernels.onebit.selection import select_codec
 
-GAIN = 1.4
-
 
 @dataclass
 class Route:
@@ -24,13 +22,13 @@ class Route:
     tiling: Tiling
     codec: Codec
     residuals: Residuals
-    gain: float
+    gains: tuple[float, float]  # of a rank's message, and of an owner's reply
 
     @classmethod
-    def of(cls, parameters: Sequence[Tensor], link: Link, gain: float, backend: str) -> "Route":
+    def of(cls, parameters: Sequence[Tensor], link: Link, gains: tuple[float, float], backend: str) -> "Route":
         transport = Transport(link, most_ranks_unsliced=2)
         tiling = Tiling(parameters, transport.parts)
-        return cls(transport, tiling, select_codec(backend, link.device), Residuals(tiling, transport), gain)
+        return cls(transport, tiling, select_codec(backend, link.device), Residuals(tiling, transport), gains)
 
 
 def _headers(messages: Tensor, tiles: Tiles) -> tuple[Tensor, Tensor]:
@@ -54,7 +52,7 @@ class Journey:
         self._route, self._plan, self._values, self._unit = route, plan, values, unit
         self._floats = values.float()
         self._sent = values.new_zeros(sum(plan.sizes), dtype=torch.uint8)
-        route.codec.encode(plan.tiles, self._floats, route.residuals.own, unit, route.gain, self._sent)
+        route.codec.encode(plan.tiles, self._floats, route.residuals.own, unit, route.gains[0], self._sent)
         self._flagged = used is not None
         if used is not None:
             words, scales = _headers(self._sent[None], plan.tiles)
@@ -70,7 +68,7 @@ class Journey:
         self._dealt = rows
         self._mean, self._reply = self._floats.new_empty(plan.owned_coordinates), rows.new_zeros(rows.shape[1])
         route.codec.decode(plan.owned, rows, self._one, self._mean)
-        route.codec.encode(plan.owned, self._mean, route.residuals.share, self._one, route.gain, self._reply)
+        route.codec.encode(plan.owned, self._mean, route.residuals.share, self._one, route.gains[1], self._reply)
         if self._flagged and plan.owned.rows:
             words, scales = _headers(rows, plan.owned)
             self._reply.view(torch.float32)[scales + 1] = words[:, scales + 1].amax(dim=0)

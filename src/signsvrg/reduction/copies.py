@@ -20,12 +20,12 @@ def lazy_copy(tensor: Tensor) -> Tensor:
     return tensor.detach().clone()
 
 
-def lazy_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Of tensors that `clone` or `lazy_copy` made, and that therefore need no looking at."""
-    try:
-        return list(map(torch._lazy_clone, tensors))
-    except (RuntimeError, AttributeError):
-        return list(map(lazy_copy, tensors))
+def lazy_copies(tensors: Sequence[Tensor], plain: bool) -> list[Tensor]:
+    """Of tensors that `clone` or `lazy_copy` made. If all are `plain`, none needs looking at."""
+    with suppress(RuntimeError, AttributeError):
+        if plain:
+            return list(map(torch._lazy_clone, tensors))
+    return list(map(lazy_copy, tensors))
 
 
 def copies(tensors: Sequence[Tensor]) -> list[Tensor]:

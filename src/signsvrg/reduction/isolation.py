@@ -71,7 +71,7 @@ class ModelState:
         self._generators = find_generators([*held, *others])
         # nn.Module's own setter costs more than the copy of a small buffer.
         self._buffer_slots = [(module._buffers, name) for module in self.modules for name, _ in module._buffers.items()]
-        known = set(optimized)
+        known, self._all_plain = set(optimized), all(map(is_plain, self.parameters))
         self.is_optimized = [parameter in known for parameter in self.parameters]
         self._own_ids: Memo = {id(parameter): parameter for parameter in self.parameters}
         self._structure = self._outline()
@@ -124,7 +124,8 @@ class ModelState:
             try:
                 _active = True
                 torch.clear_autocast_cache()  # it knows a weight by its identity, which stays the same
-                _assign(parameters, "data", lazy_copies(list(snapshot.weights.values())))  # the step may write to them
+                # Copies, because the step may write to them.
+                _assign(parameters, "data", lazy_copies(list(snapshot.weights.values()), self._all_plain))
                 _assign(parameters, "grad", gradients)
                 with torch.enable_grad():
                     yield

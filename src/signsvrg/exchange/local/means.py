@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from signsvrg.exchange.link import Link
-from signsvrg.exchange.onebit_bucket import GAIN, Journey, Route
+from signsvrg.exchange.onebit_bucket import Journey, Route
 from signsvrg.exchange.residuals import Residuals
 from signsvrg.exchange.tiling import BucketPlan
+
+# Below the gradients' 1.4, at which the moves of a transformer overshoot, and those on a sharp quadratic diverge.
+_GAINS = (1.0, 1.2)
 
 
 class FloatMean:
@@ -37,7 +40,7 @@ class FloatMean:
 class OneBitMean(FloatMean):
     def __init__(self, parameters: Sequence[Tensor], link: Link) -> None:
         super().__init__(parameters, link)
-        self._route = Route.of(parameters, link, GAIN, "auto")
+        self._route = Route.of(parameters, link, _GAINS, "auto")
         self._plan = BucketPlan(self._route.tiling, range(len(parameters)), self._route.transport.own, link.device)
 
     def _travel(self, route: Route, values: Tensor, commit: bool) -> Journey:
@@ -51,7 +54,7 @@ class OneBitMean(FloatMean):
 
     def deviation(self, values: Tensor) -> Tensor:
         # No residuals and no gain: what a drift correction fails to take in shows in the next round's gradients.
-        route = replace(self._route, residuals=Residuals(self._route.tiling, self._route.transport), gain=1.0)
+        route = replace(self._route, residuals=Residuals(self._route.tiling, self._route.transport), gains=(1.0, 1.0))
         return self._travel(route, values.to(torch.float32, copy=True), commit=False).deviation()
 
     def state_dict(self) -> dict[str, Any]:

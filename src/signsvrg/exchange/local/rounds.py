@@ -48,13 +48,15 @@ class Rounds:
     def before_step(self, optimized: Sequence[Tensor]) -> None:
         if self._own is not None:
             raise RuntimeError("A step on the agreed model would be lost. Step outside `with ....agreed():`.")
-        if late := [parameter for parameter in optimized if parameter.requires_grad and parameter not in self._covered]:
+        late = [parameter for parameter in optimized if parameter.requires_grad and parameter not in self._covered]
+        wanted = [parameter for parameter in self._trained if parameter.requires_grad] + late
+        if late or 0 < len(wanted) < len(self._trained):  # momentum and residuals would go on moving a frozen one
             self.sync()
-            wanted = self._covered.union(late)
             self._link.broadcast_(late)
-            self._cover([name for name, parameter in self._model.named_parameters() if parameter in wanted])
-            if wanted != self._covered:
+            names: dict[Tensor, str] = {parameter: name for name, parameter in self._model.named_parameters()}
+            if any(parameter not in names for parameter in wanted):
                 raise ValueError("The optimizer trains parameters that are not the model's. Make them part of it.")
+            self._cover([names[parameter] for parameter in dict.fromkeys(wanted)])
         if not self._anchored:  # weights that were loaded since the start are no move
             if self._link.uncounted().sum_numbers([bool(self._moves().whole.any())])[0]:
                 self._link.uncounted().broadcast_(self._trained)
