@@ -49,11 +49,11 @@ class Entry:
     grid: list[float] = field(default_factory=list)  # the learning rates that were tried
     outer: dict[str, float] = field(default_factory=dict)  # the other settings that were chosen
     by_rate: dict[float, list[float]] = field(default_factory=dict)  # the merits of the seeds that chose
-    line: int = 0  # tells apart the entries that share a colour
+    line: int = 0  # how many earlier entries would have its colour
 
     @property
     def colour(self) -> str:
-        return palette.colour(self.optimizer, self.exchange)
+        return palette.colour(self.optimizer, self.exchange, self.line)
 
     def merit(self, seeds: Container[int] = ()) -> float:
         """The mean over these seeds, or else over all. Without validation data it is −∞."""
@@ -135,7 +135,8 @@ def compare(records: Sequence[RunRecord]) -> list[Comparison]:
             siblings = [other for other, _ in methods if _headline(other, task) == _headline(method, task)]
             label = _headline(method, task) + _differences(method, siblings)
             for entry in _choose_lr(label, name, method["exchange"], method_runs):
-                entry.line = sum(other.colour == entry.colour for other in comparison.entries)
+                taken = [palette.colour(other.optimizer, other.exchange) for other in comparison.entries]
+                entry.line = taken.count(entry.colour)
                 comparison.entries.append(entry)
         comparison.entries.sort(key=lambda entry: -entry.merit())
         comparisons.append(comparison)

@@ -70,7 +70,7 @@ def _html(figure: go.Figure) -> str:
 def _rate_chart(plotted: Plotted) -> str:
     if not (lines := plotted.by_rate):
         return ""
-    figure = go.Figure(layout={"height": 420, "margin": {"l": 40, "r": 10, "t": 10}})
+    figure = go.Figure(layout={"height": 420, "margin": {"l": 40, "r": 10, "t": 35}})
     _add_lines(figure, lines, RATE, set())
     figure.update_xaxes(type="log", title_text="learning rate", minorloglabels="complete")
     figure.update_yaxes(title_text=palette.COMPARED[lines[0].metric])
@@ -81,12 +81,13 @@ def _chart(plotted: Plotted) -> str:
     metrics, axes = plotted.metrics, plotted.axes
     if not metrics:
         return ""
-    rows = -(-len(metrics) // _COLUMNS)
-    figure = make_subplots(rows, _COLUMNS, subplot_titles=list(metrics.values()), vertical_spacing=0.18)
+    columns = min(len(metrics), _COLUMNS)
+    rows = -(-len(metrics) // columns)
+    figure = make_subplots(rows, columns, subplot_titles=list(metrics.values()), vertical_spacing=0.18)
     listed: set[str] = set()
     for position, metric in enumerate(metrics):
         _add_lines(
-            figure, plotted.curves(metric), "epoch", listed, row=position // _COLUMNS + 1, col=position % _COLUMNS + 1
+            figure, plotted.curves(metric), "epoch", listed, row=position // columns + 1, col=position % columns + 1
         )
     drawn = [line for metric in metrics for line in plotted.curves(metric)]
     x_values = {

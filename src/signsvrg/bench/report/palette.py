@@ -34,13 +34,15 @@ COLOURS = {
     "powersgd": "#f5a623",
     "fp16": "#4363d8",
 }
-_SPARE = ("#006d5b", "#ad494a", "#6b6ecf", "#bd9e39", "#7b4173")
+_SPARE = ("#006d5b", "#6b6ecf", "#4aa3df", "#bd9e39", "#7b4173")
 
 
 def scale(name: str) -> str:
     return "log" if name in LOGARITHMIC else "linear"
 
 
-def colour(optimizer: str, exchange: str = "") -> str:
-    """An exchange that serves any optimizer has a colour of its own."""
+def colour(optimizer: str, exchange: str = "", earlier: int = 0) -> str:
+    """An exchange that serves any optimizer has its own. With `earlier` rows of that colour, a row gets a spare."""
+    if earlier:
+        return _SPARE[(earlier - 1) % len(_SPARE)]
     return COLOURS.get(exchange) or COLOURS.get(optimizer) or _SPARE[zlib.crc32(optimizer.encode()) % len(_SPARE)]
