@@ -220,7 +220,8 @@ class Wide(Model):
         self.wide = nn.Parameter(torch.zeros(1024, 1024))
 
     def training_step(self, batch, batch_idx):
-        return super().training_step(batch, batch_idx) + (self.wide - batch[1].mean()).square().mean()
+        # The curvature depends on the batch, or g − g̃ would be the same on all ranks.
+        return super().training_step(batch, batch_idx) + (self.wide * batch[1].mean() - 1).square().mean()
 
 
 def memory(ranks):
