@@ -220,15 +220,19 @@ class Wide(Model):
         self.wide = nn.Parameter(torch.zeros(1024, 1024))
 
     def training_step(self, batch, batch_idx):
-        # The curvature depends on the batch, or g − g̃ would be the same on all ranks.
-        return super().training_step(batch, batch_idx) + (self.wide * batch[1].mean() - 1).square().mean()
+        return super().training_step(batch, batch_idx) + (self.wide - batch[1].mean()).square().mean()
+
+
+def pattern(rank):
+    return torch.rand(1024, 1024, generator=torch.Generator().manual_seed(rank))
 
 
 def memory(ranks):
-    kind, link.GATHERED_AT_ONCE, found = meter.device_type(ranks), 2**18, {}
+    kind, link.GATHERED_AT_ONCE, found = meter.device_type(ranks), 2**16, {}
 
     class Save(Callback):
         def on_train_epoch_end(self, trainer, module):
+            trainer.optimizers[0].state[module.wide]["peak"].copy_(pattern(trainer.global_rank))
             meter.take_peak_bytes(kind)
             trainer.save_checkpoint("wide.ckpt")
             found["checkpoint"] = (meter.take_peak_bytes(kind) - meter.bytes_held(kind)) / Wide.BYTES
@@ -250,5 +254,4 @@ def test_neither_a_checkpoint_nor_a_finished_fit_holds_the_model_on_the_device()
     assert first["after fit"] < 0.2
     assert first["snapshots"] == 1
     ranks = torch.load("wide.ckpt", "cpu", weights_only=True)["optimizer_states"][0]["signsvrg"]["ranks"]
-    assert [rank[0]["peak"].shape for rank in ranks] == [(1024, 1024)] * 2
-    assert not torch.equal(ranks[0][0]["peak"], ranks[1][0]["peak"])
+    assert torch.equal(torch.stack([rank[0]["peak"] for rank in ranks]), torch.stack([pattern(0), pattern(1)]))
