@@ -79,7 +79,8 @@ def fit_on_two(name, epochs, resume=None, save=None):
         callbacks=[signsvrg.SVRGCallback(every_n_steps=5)],
         **dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False),
     )
-    trainer.fit(Line(name), ckpt_path=resume, weights_only=True)
+    safely = {"weights_only": True} if "weights_only" in inspect.signature(Trainer.fit).parameters else {}
+    trainer.fit(Line(name), ckpt_path=resume, **safely)
     if save:
         trainer.save_checkpoint(save)
     return trainer.lightning_module.state_dict(), trainer.strategy.bits_sent

@@ -6,8 +6,7 @@ from typing import Any
 
 import torch
 import torchmetrics
-from lightning.pytorch import LightningDataModule
-from lightning.pytorch.callbacks import WeightAveraging
+from lightning.pytorch import LightningDataModule, callbacks
 from lightning.pytorch.plugins import MixedPrecision
 from oracle import DATA, INDEX, PERIOD, SAMPLES, Regression, X, Y, assert_v, fit, loader, network
 from torch import nn
@@ -183,7 +182,11 @@ SCENARIOS = {
     ),
     "schedulers": Scenario(Scheduled),
     "adamw": Scenario(lambda net: Regression(net, lambda parameters: torch.optim.AdamW(parameters, 0.05))),
-    "weight averaging": Scenario(trainer=lambda: {"callbacks": [WeightAveraging()]}),
+    **(
+        {"weight averaging": Scenario(trainer=lambda: {"callbacks": [callbacks.WeightAveraging()]})}
+        if hasattr(callbacks, "WeightAveraging")  # new in Lightning 2.6
+        else {}
+    ),
     "checkpointing": Scenario(net=lambda: network(Checkpointed(False))),
     "reentrant checkpointing": Scenario(net=lambda: network(Checkpointed(True))),
     "compiled": Scenario(lambda net: torch.compile(Noisy(net), backend="aot_eager")),

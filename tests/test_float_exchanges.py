@@ -17,6 +17,7 @@ from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 from torch.utils.data import DataLoader
 
 from signsvrg import AdaptiveSignSVRG, SVRGCallback, SVRGStrategy, in_extra_pass
+from signsvrg.bench.training.checkpoints import resuming_from
 
 EXCHANGES, BATCHES, LR = ("onebit", "powersgd", "fp16"), 4, 0.05
 START = torch.linspace(-1, 1, 24 * 30).view(24, 30)
@@ -53,7 +54,7 @@ def fit(exchange, ranks, module=None, epochs=2, resume=None, strategy=None, **op
     strategy = strategy or SVRGStrategy(exchange, powersgd_rank=2)
     options |= {"max_epochs": epochs, "use_distributed_sampler": False}
     trainer = Trainer(**QUIET, **options, strategy=strategy, devices=ranks)
-    trainer.fit(module or Bowl(), ckpt_path=resume, weights_only=True)
+    trainer.fit(module or Bowl(), **(resuming_from(resume) if resume else {}))
     return trainer
 
 

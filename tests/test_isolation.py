@@ -252,7 +252,7 @@ def test_shared_frozen_weights_take_no_memory(from_numpy):
     addresses = set()
 
     def watched(batch):
-        addresses.add(model[0].weight.const_data_ptr())
+        addresses.add(torch._C._data_address(model[0].weight))
         return loss_fn(batch)
 
     _, reducer = reducer_for(model, loss_fn=watched, share_frozen=True)

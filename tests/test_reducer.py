@@ -104,7 +104,7 @@ def test_at_most_three_parameter_sized_buffers():
 
     def count(*_):
         tensors = [t for t in gc.get_objects() if type(t) in (torch.Tensor, nn.Parameter) and t.numel() == 37 * 1013]
-        counts.append(len({t.const_data_ptr() for t in [*tensors, model.weight.grad] if t is not None}))
+        counts.append(len({torch._C._data_address(t) for t in [*tensors, model.weight.grad] if t is not None}))
 
     model.weight.register_post_accumulate_grad_hook(count)
     batches = [torch.randn(2, 37)]

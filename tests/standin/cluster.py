@@ -64,5 +64,7 @@ def install():
     _libraries.append(torch.library.Library("c10d", "IMPL"))
     for name in _OPS:
         _libraries[0].impl(name, functools.partial(_collective, name), "PrivateUse1", allow_override=True)
+        # PyTorch 2.9 has no autograd fallback for a new device.
+        _libraries[0].impl(name, torch.library.fallthrough_kernel, "AutogradPrivateUse1", allow_override=True)
     for name in ("all_reduce", "broadcast", "all_gather", "all_to_all_single", "gather"):
         setattr(dist, name, functools.partial(_on_device_only, getattr(dist, name)))

@@ -19,7 +19,7 @@ from signsvrg.bench.schema import settle
 from signsvrg.bench.tasks.catalog import load_task
 from signsvrg.bench.tracking.session import tracked
 from signsvrg.bench.training import assembly
-from signsvrg.bench.training.checkpoints import LastCheckpoint
+from signsvrg.bench.training.checkpoints import LastCheckpoint, resuming_from
 from signsvrg.bench.training.epoch_lines import EpochLines
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.measure import measure
@@ -102,9 +102,7 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
                 assembly.add_callbacks(trainer, reducer, recorder, lines, saver if saves else None)
                 if earlier and trainer.is_global_zero:
                     print(f"Resuming from {folder.checkpoint}")
-                trainer.fit(
-                    learner, datamodule=data, ckpt_path=folder.checkpoint if earlier else None, weights_only=True
-                )
+                trainer.fit(learner, datamodule=data, **(resuming_from(folder.checkpoint) if earlier else {}))
                 stop.listen()
                 result = _conclude(trainer, data, recorder) | {"max_epochs": config.trainer.max_epochs}
                 if trainer.is_global_zero:

@@ -1,5 +1,6 @@
 """Saves last.ckpt at the points from which a run resumes exactly."""
 
+import inspect
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,6 +16,14 @@ from signsvrg.validation import require_format
 
 FORMAT_VERSION = 1
 _POLL_STEPS = 10  # ranks ask each other this often whether one has been told to stop
+
+
+def resuming_from(path: Path | str) -> dict[str, Any]:
+    """The arguments of `Trainer.fit` that resume without running any code that the file may hold."""
+    if "weights_only" in inspect.signature(Trainer.fit).parameters:
+        return {"ckpt_path": path, "weights_only": True}
+    torch.load(path, "cpu", mmap=True, weights_only=True)  # Lightning 2.5 would unpickle anything
+    return {"ckpt_path": path}
 
 
 class LastCheckpoint(Checkpoint):
