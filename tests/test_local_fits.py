@@ -74,6 +74,10 @@ def fits():
             trainer = fit(model, "onebit", plugins=[scaler], **options)
             endings.append((vector(model.bowl), trainer.strategy.bits_sent, scaler.scaler.get_scale()))
         found[fused] = endings
+    fit(Valley(), "onebit", epochs=H, callbacks=[Save()]).save_checkpoint("ended.ckpt")  # where a round ends too
+    for resume in (None, f"{H - 1}.ckpt", "ended.ckpt"):
+        fit(model := Valley(), "onebit", epochs=H + 1, resume=resume)
+        found.setdefault("between rounds", []).append(vector(model.bowl))
     return found
 
 
@@ -97,6 +101,11 @@ def test_with_an_overflow_on_one_rank_a_checkpoint_changes_nothing_and_resumes(f
         torch.testing.assert_close(others, [calm] * 2, rtol=0, atol=0)
         assert torch.equal(calm[0], outcomes()[0][fused][0][0])
         assert calm[2] == 2 ** (16 - rank)
+
+
+def test_a_checkpoint_between_rounds_resumes_exactly_even_from_after_the_end():
+    calm, *resumed = outcomes()[0]["between rounds"]
+    torch.testing.assert_close(resumed, [calm] * 2, rtol=0, atol=0)
 
 
 def save_on_three():

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import random
 import signal
 import time
@@ -128,6 +129,20 @@ def test_finished_run_is_left_alone_and_other_settings_are_refused():
         with pytest.raises(UsageError, match=message):
             train("run", "trainer.max_epochs=2", change)
     assert files("run") == before
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("sprung",)
+
+
+def test_a_resume_runs_no_code_from_the_checkpoint():
+    train("run", "trainer.max_epochs=1")
+    path = "run/checkpoints/last.ckpt"
+    torch.save(torch.load(path, weights_only=True) | {"trap": Trap()}, path)
+    with pytest.raises(pickle.UnpicklingError):
+        train("run", "trainer.max_epochs=2")
+    assert not Path("sprung").exists()
 
 
 def test_raising_max_epochs_goes_on():
