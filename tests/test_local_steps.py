@@ -115,48 +115,29 @@ def on_the_quadratic():
             model, optimizer, local = build(exchange=exchange, correct_drift=correct_drift)
             descend(model, optimizer, 3 * H)
             early = local.state_dict()["own"]["drift"]
-            descend(model, optimizer, 650 * H)
-            local.sync()
+            descend(model, optimizer, 450 * H)
             found[exchange, correct_drift] = model.x.detach(), model.idle.detach(), early and early["correction"]
     return found
-
-
-def on_a_slope():
-    """Each rank's gradient is its own b throughout. One round is cut short."""
-    model, optimizer, local = build()
-    model.forward = lambda: (model.b * model.x).sum()
-    descend(model, optimizer, H + 1)
-    local.sync()
-    descend(model, optimizer, 2 * H)
-    return model.x.detach(), local.state_dict()["own"]["residuals"]["share"]
 
 
 def interrupted():
     options = {"correct_drift": True, "outer_momentum": 0.5, "dtype": torch.float32}
     model, optimizer, local = build("adamw", **options)
     descend(model, optimizer, 4 * H)
-    local.sync()
     calm = vector(model), local.bits_sent
 
     model, optimizer, local = build("adamw", **options)
-    descend(model, optimizer, 2 * H)
-    with local.agreed():
-        between = vector(model)
-        torch.save(local.state_dict(), file_between := io.BytesIO())
-    descend(model, optimizer, 1)
+    descend(model, optimizer, 2 * H + 1)
     with local.agreed():
         shown = vector(model)
         torch.save(local.state_dict(), file := io.BytesIO())
     descend(model, optimizer, 2 * H - 1)
-    local.sync()
     looked_at = vector(model), local.bits_sent
 
-    found = {"calm": calm, "looked at": looked_at, "shown": shown, "between": between}
-    resumes = {"resumed": (file, 2 * H - 1), "ended": (file, 0)}
-    resumes |= {"resumed between": (file_between, 2 * H), "ended between": (file_between, 0)}
-    for name, (stored, steps) in resumes.items():
+    found = {"calm": calm, "looked at": looked_at, "shown": shown}
+    for name, steps in {"resumed": 2 * H - 1, "ended": 0}.items():
         model, optimizer, local = build("adamw", **options)
-        local.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
+        local.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
         descend(model, optimizer, steps)
         local.sync()
         found[name] = vector(model), local.bits_sent
@@ -209,10 +190,9 @@ def changing():
 
 
 def frozen_later():
-    model, optimizer, local = build(outer_momentum=0.9)
+    model, optimizer, _ = build(outer_momentum=0.9)
     descend(model, optimizer, 2 * H)
-    with local.agreed():
-        before = model.x.requires_grad_(False).clone()
+    before = model.x.requires_grad_(False).clone()
     model.rank = 0  # so that every rank still has a gradient
     descend(model, optimizer, 2 * H)
     return torch.equal(model.x, before)
@@ -245,7 +225,7 @@ def refusals():
 def everything():
     return {
         each.__name__: each()
-        for each in (with_floats, on_the_quadratic, on_a_slope, interrupted, scaled, changing, frozen_later, refusals)
+        for each in (with_floats, on_the_quadratic, interrupted, scaled, changing, frozen_later, refusals)
     }
 
 
@@ -287,23 +267,10 @@ def test_the_corrections_sum_to_zero(ranks, exchange):
     assert corrections.sum(dim=0).abs().max() < 1e-5
 
 
-def test_what_a_message_leaves_out_stays_in_the_ranks_weights(ranks):
-    weights, shares = zip(*outcomes(ranks, on_a_slope), strict=True)
-    exact = 1 - 0.05 * (3 * H + 1) * sum(Bowl(rank).b for rank in range(ranks)) / ranks
-    missing = (exact - sum(weights) / ranks).flatten()
-    assert (weights[0] - weights[1]).abs().mean() > 0.01
-    # All that may be missing is what the tiles' owners still owe, and on two ranks that is nothing.
-    owed = torch.cat(shares).double()
-    torch.testing.assert_close(missing.abs().sum(), owed.abs().sum(), rtol=1e-4, atol=1e-2)
-
-
 def test_a_look_changes_nothing_and_a_round_resumes_exactly(ranks):
     found = outcomes(ranks, interrupted)
     for own in found:
-        endings = [own[name] for name in ("looked at", "resumed", "resumed between")]
-        torch.testing.assert_close(endings, [own["calm"]] * 3, rtol=0, atol=0)
-        assert torch.equal(own["between"], own["ended between"][0])
-        assert torch.equal(own["between"], found[0]["between"])
+        torch.testing.assert_close([own["looked at"], own["resumed"]], [own["calm"]] * 2, rtol=0, atol=0)
         assert torch.equal(own["shown"], own["ended"][0])
         assert torch.equal(own["shown"], found[0]["shown"])
 

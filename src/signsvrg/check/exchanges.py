@@ -64,8 +64,7 @@ def _try(exchange: Exchange, kind: type, expected: Tensor, tolerance: float) -> 
     step = stepping(exchange, slope, kind)
     for _ in range(_STEPS):
         step()
-    with exchange.agreed():
-        weights = link.all_gather(slope.weights.detach())().cpu()
+    weights = link.all_gather(slope.weights.detach())().cpu()
     if not (weights == weights[0]).all():
         raise RuntimeError("the ranks ended with different weights")
     gap = float((weights[0] / -_STEPS - expected).where(expected.isfinite(), 0).norm() / expected.nan_to_num().norm())

@@ -94,19 +94,15 @@ class Journey:
             route.codec.decode(plan.owned, self._reply[None], self._one, self._mean, feedback)
         return self._values if self._floats is self._values else self._values.copy_(self._floats)
 
-    def sent(self) -> Tensor:
-        """What this rank's message stands for."""
-        sent = torch.empty_like(self._floats)
-        self._route.codec.decode(self._plan.tiles, self._sent[None], self._unit, sent)
-        return sent
-
     def deviation(self) -> Tensor:
         """After `finish`: what this rank sent, less the result. Over the ranks that sums to zero.
 
         The result is not quite the mean of what was sent, and only a tile's owner knows by how much. So the
         difference goes to its account.
         """
-        route, plan, result, sent = self._route, self._plan, self._floats, self.sent()
+        route, plan, result = self._route, self._plan, self._floats
+        sent = torch.empty_like(result)
+        route.codec.decode(plan.tiles, self._sent[None], self._unit, sent)
         if route.transport.sliced:
             mean = result.clone()
             route.codec.decode(plan.owned_in_bucket, self._dealt, self._unit, mean)

@@ -160,7 +160,7 @@ class SVRGStrategy(DDPStrategy):
         assert self.lightning_module is not None
         support.require_equal_epochs(self.lightning_module.trainer)
         if isinstance(self._exchange, LocalExchange):  # until now, a resumed model held the agreed weights
-            self._exchange.rounds.set_out()
+            self._exchange.rounds.back_to_own()
 
     @override
     def training_step(self, *args: Any, **kwargs: Any) -> Any:

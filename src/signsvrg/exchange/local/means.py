@@ -12,18 +12,17 @@ from signsvrg.exchange.onebit_bucket import Journey, Route
 from signsvrg.exchange.residuals import Residuals
 from signsvrg.exchange.tiling import BucketPlan
 
-# With more, as gradients have, the moves of a transformer overshoot, and those on a sharp quadratic diverge.
-_GAINS = (1.0, 1.0)
+# Below the gradients' 1.4, at which the moves of a transformer overshoot, and those on a sharp quadratic diverge.
+_GAINS = (1.0, 1.2)
 
 
 class FloatMean:
     def __init__(self, parameters: Sequence[Tensor], link: Link) -> None:
         self._link = link
 
-    def average_(self, values: Tensor, commit: bool = True) -> Tensor | None:
-        """Returns the part of this rank's values that did not travel, if any. Without `commit` it leaves no trace."""
+    def average_(self, values: Tensor, commit: bool = True) -> None:
+        """Without `commit` it leaves no trace, so the same values would give the same mean again."""
         self._link.sum_vector_(values).div_(self._link.size)
-        return None
 
     def deviation(self, values: Tensor) -> Tensor:
         """The values less their mean. The ranks' results sum to zero."""
@@ -39,39 +38,31 @@ class FloatMean:
 
 
 class OneBitMean(FloatMean):
-    """Of the two residuals it keeps the owner's. The rank's own is the caller's to keep."""
-
     def __init__(self, parameters: Sequence[Tensor], link: Link) -> None:
         super().__init__(parameters, link)
         self._route = Route.of(parameters, link, _GAINS, "auto")
-        self._route.residuals.own = torch.empty(0)  # each journey brings a blank one
         self._plan = BucketPlan(self._route.tiling, range(len(parameters)), self._route.transport.own, link.device)
 
-    def _travel(self, values: Tensor, share: Tensor | None, commit: bool) -> Journey:
-        route = replace(self._route, residuals=Residuals(self._route.tiling, self._route.transport))
-        if share is not None:
-            route.residuals.share = share
+    def _travel(self, route: Route, values: Tensor, commit: bool) -> Journey:
         journey = Journey(route, self._plan, values, values.new_ones((), dtype=torch.float32), None)
         journey.turn()
         journey.finish(journey.arrive() & commit)
         return journey
 
-    def average_(self, values: Tensor, commit: bool = True) -> Tensor:
-        return values.clone().sub_(self._travel(values, self._route.residuals.share, commit).sent())
+    def average_(self, values: Tensor, commit: bool = True) -> None:
+        self._travel(self._route, values, commit)
 
     def deviation(self, values: Tensor) -> Tensor:
-        # No residuals: what a drift correction fails to take in shows in the next round's gradients.
-        return self._travel(values.to(torch.float32, copy=True), None, commit=False).deviation()
-
-    def _layout(self) -> list[list[int]]:
-        return [list(like.stride()) for like in self._route.tiling.layouts]
+        # No residuals and no gain: what a drift correction fails to take in shows in the next round's gradients.
+        route = replace(self._route, residuals=Residuals(self._route.tiling, self._route.transport), gains=(1.0, 1.0))
+        return self._travel(route, values.to(torch.float32, copy=True), commit=False).deviation()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"share": self._route.residuals.share.to("cpu", copy=True), "layout": self._layout()}
+        return self._route.residuals.state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        if state.get("layout") == self._layout():  # in another memory format the tiles hold other coordinates
-            self._route.residuals.share.copy_(state["share"])
+        if state:
+            self._route.residuals.load(state, self._link.size)
 
 
 MEANS: dict[str, type[FloatMean]] = {"allreduce": FloatMean, "onebit": OneBitMean}

@@ -1,9 +1,6 @@
 """The rounds of local steps, whatever loop drives them. With floats and no correction, it is DiLoCo.
 
-δ = the ranks' mean of (w − anchor);    m ← β·m + δ;    anchor ← anchor + outer_lr·(δ + β·m);    w ← anchor + e
-
-e is the part of the rank's w − anchor that its message left out. If it were only added to the next message, the rank's
-next steps would make that move a second time. This is the error reset of CSER (Xie et al., 2020).
+δ = the ranks' mean of (w − anchor);    m ← β·m + δ;    anchor ← anchor + outer_lr·(δ + β·m);    w ← anchor
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -46,8 +43,6 @@ class Rounds:
         self._mean = MEANS[self._options.exchange](self._trained, self._link)
         self._drift = Drift(self._trained, self._mean, self._link) if self._options.correct_drift else None
         self._tracked_buffers, self._anchored = Buffers(self._model), False
-        self._unsent: Vector | None = None
-        self._ahead = False  # whether the weights hold what is unsent
 
     @torch.no_grad()
     def before_step(self, optimized: Sequence[Tensor]) -> None:
@@ -77,51 +72,27 @@ class Rounds:
         self._steps, self._steps_in_round = self._steps + 1, self._steps_in_round + 1
         if self._steps_in_round >= self._options.sync_every:
             self.sync()
-            self.set_out()
-
-    @torch.no_grad()
-    def set_out(self) -> None:
-        """Training goes on, from the rank's own weights."""
-        self.back_to_own()
-        if self._unsent and not (self._ahead or self._steps_in_round):
-            moves, self._ahead = self._moves(), True
-            self._place(moves.whole.add_(self._start().whole))
 
     @torch.no_grad()
     def sync(self) -> None:
-        """Ends the round, however short it is, and leaves all ranks with one model."""
+        """Ends the round, however short it is."""
         self.back_to_own()
         if self._steps_in_round:
             self._agree(commit=True)
             if self._drift:
                 self._drift.end_round()
-        elif self._ahead:
-            self._step_back()
-        self._steps_in_round, self._ahead = 0, False
-
-    def _start(self) -> Vector:
-        if not (self._ahead and self._unsent):
-            return self._anchor
-        return Vector(self._trained, self._anchor.whole + self._unsent.whole)
+            self._steps_in_round = 0
 
     def _moves(self) -> Vector:
         moves = Vector(self._trained).fill_(self._trained)
         # Rounded as the weights were when they set out, or in half precision the rounding would count as a move.
-        starts = [part.to(p.dtype) for part, p in zip(self._start().parts, self._trained, strict=True)]
+        starts = [part.to(p.dtype) for part, p in zip(self._anchor.parts, self._trained, strict=True)]
         torch._foreach_sub_(moves.parts, starts)
         return moves
 
-    def _place(self, weights: Tensor) -> None:
-        torch._foreach_copy_(self._trained, Vector(self._trained, weights).parts)
-
-    def _step_back(self) -> None:
-        self._place(self._moves().whole.add_(self._anchor.whole))
-
     def _agree(self, commit: bool) -> None:
         moves = self._moves()
-        if self._unsent:
-            moves.whole.add_(self._unsent.whole)
-        unsent = self._mean.average_(moves.whole, commit)
+        self._mean.average_(moves.whole, commit)
         if (name := first_non_finite(dict(zip(self._names, moves.parts, strict=True)))) is not None:
             raise non_finite_error(name, self._steps - 1, "move of some rank")
         if self._momentum:
@@ -133,7 +104,6 @@ class Rounds:
         self._tracked_buffers.align(self._link, changing)
         if commit:
             self._anchor, self._tracked_buffers.changing = moves, changing
-            self._unsent = None if unsent is None else Vector(self._trained, unsent)
 
     def _tensors(self) -> dict[str, Tensor]:
         return dict(zip(self._names, self._trained, strict=True)) | self._tracked_buffers.now()
@@ -141,16 +111,14 @@ class Rounds:
     @contextmanager
     def agreed(self, ranks_answer: bool = True) -> Iterator[None]:
         """The model as if the round ended now, or without the others as the last one did. The run is not changed."""
-        if not (self._steps_in_round or self._ahead) or self._own is not None:
+        if not self._steps_in_round or self._own is not None:
             yield
             return
         bits_sent = self._link.bits_sent
         try:
             with torch.no_grad():
                 self._own = {name: tensor.clone() for name, tensor in self._tensors().items()}
-                if not self._steps_in_round:
-                    self._step_back()
-                elif ranks_answer:
+                if ranks_answer:
                     self._agree(commit=False)
                 else:
                     torch._foreach_copy_(self._trained, self._anchor.parts)
@@ -180,8 +148,6 @@ class Rounds:
         return {
             "tensors": to_host(tensors, copy=True),
             "optimizer": to_host(optimizer.state_dict(), copy=True),
-            "unsent": self._unsent and to_host(self._unsent.parts, copy=True),
-            "ahead": self._ahead,
             "residuals": self._mean.state_dict(),
             "drift": self._drift and self._drift.state_dict(),
         }
@@ -204,7 +170,6 @@ class Rounds:
             self._anchored = True
         self._steps_in_round, self._own = shared["steps_in_round"], dict(own["tensors"])
         self._tracked_buffers.changing = set(shared["changing_buffers"])
-        self._unsent, self._ahead = own["unsent"] and Vector(self._trained).fill_(own["unsent"]), own["ahead"]
         self._mean.load_state_dict(own["residuals"])
         if self._drift and own["drift"]:
             self._drift.load_state_dict(own["drift"])

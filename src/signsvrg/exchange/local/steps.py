@@ -30,7 +30,7 @@ class LocalSteps:
             optimizer.step()  # or scaler.step(optimizer)
         local.sync()
 
-    Every rank must take as many steps. Their weights differ until `sync`, so evaluate under `with local.agreed():`.
+    Every rank must take as many steps. Evaluate under `with local.agreed():`.
 
     Args:
         model: on its device, and not wrapped in DistributedDataParallel. It is given the first rank's weights.

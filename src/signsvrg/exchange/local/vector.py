@@ -11,10 +11,10 @@ from signsvrg.exchange.tiling import in_memory_order
 class Vector:
     """`whole` is laid out as the codec expects it, and `parts` are its views that are shaped like the parameters."""
 
-    def __init__(self, parameters: Sequence[Tensor], whole: Tensor | None = None) -> None:
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
         dtype = torch.float64 if any(p.dtype is torch.float64 for p in parameters) else torch.float32
         sizes = [parameter.numel() for parameter in parameters]
-        self.whole = torch.zeros(sum(sizes), dtype=dtype, device=parameters[0].device) if whole is None else whole
+        self.whole = torch.zeros(sum(sizes), dtype=dtype, device=parameters[0].device)
         pieces = zip(self.whole.split(sizes), parameters, strict=True)
         self.parts = [piece.as_strided(p.shape, in_memory_order(p).stride()) for piece, p in pieces]
 
