@@ -1,5 +1,6 @@
-"""What the release stored still opens and trains on, and what was written against it still runs."""
+"""What the first release stored still trains on, and what was written against any release still runs."""
 
+import functools
 import json
 import shutil
 import tomllib
@@ -18,10 +19,12 @@ from signsvrg.bench.runs.identity import folder_name
 
 STORED = Path(__file__).parent / "released" / "v1"
 SURFACE = json.loads((STORED / "surface.json").read_text())
+SURFACES = {"v1": SURFACE, "v2": json.loads((STORED.parent / "v2" / "surface.json").read_text())}
 ENDINGS = torch.load(STORED / "endings.pt", weights_only=True)
 PLAIN = ("~recipe", "schedule.decay=cosine", "decay_norms_and_biases=true")  # as docs/sweeps.md gives them
 OLD_RECIPES = {"experiment=cifar10": (*PLAIN, "data.epochs=160"), "experiment=cifar100": PLAIN}
 ROUNDING = {"rtol": 0, "atol": 1e-9}  # of another CPU's sums, in float64; one wrong sign is 1e-3
+composed = functools.cache(functools.partial(programs.composed, ROOT))
 
 
 @pytest.mark.parametrize("name", programs.OPTIMIZERS)
@@ -58,9 +61,13 @@ def test_run_folders_are_found_continued_and_reported():
     assert write_report(Path("runs")) == "2 runs: 2 finished."
 
 
-@pytest.mark.parametrize("name", SURFACE["signatures"])
-def test_public_names_keep_their_arguments(name):
-    old, new = SURFACE["signatures"][name], programs.signature(get_object(name))
+def each_released(section):
+    return [(release, name) for release, surface in SURFACES.items() for name in surface[section]]
+
+
+@pytest.mark.parametrize(("release", "name"), each_released("signatures"))
+def test_public_names_keep_their_arguments(release, name):
+    old, new = SURFACES[release]["signatures"][name], programs.signature(get_object(name))
     positional = [argument for argument in old if argument.startswith("POSITIONAL")]
     assert new[: len(positional)] == positional
     assert set(old) <= set(new)
@@ -69,19 +76,19 @@ def test_public_names_keep_their_arguments(name):
 
 def test_commands_stay():
     scripts = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
-    for name in SURFACE["commands"]:
+    for _, name in each_released("commands"):
         assert callable(EntryPoint(name, scripts[name], "console_scripts").load())
 
 
 def test_config_keys_stay():
-    assert set(SURFACE["keys"]) <= set(programs.dotted(programs.composed(ROOT)))
+    assert {key for _, key in each_released("keys")} <= set(programs.dotted(programs.composed(ROOT)))
 
 
-@pytest.mark.parametrize("choice", SURFACE["folders"])
-def test_each_choice_keeps_its_keys_and_its_folder(choice):
-    config = programs.composed(ROOT, choice, *OLD_RECIPES.get(choice, ()))
-    assert set(SURFACE["further keys"][choice]) <= set(programs.dotted(config))
-    assert folder_name(config) == SURFACE["folders"][choice]
+@pytest.mark.parametrize(("release", "choice"), each_released("folders"))
+def test_each_choice_keeps_its_keys_and_its_folder(release, choice):
+    config = composed(choice, *OLD_RECIPES.get(choice, ()) * (release == "v1"))
+    assert set(SURFACES[release]["further keys"][choice]) <= set(programs.dotted(config))
+    assert folder_name(config) == SURFACES[release]["folders"][choice]
 
 
 @pytest.mark.parametrize("name", ["mlp", "cnn", "resnet20", "resnet18"])
