@@ -12,41 +12,44 @@ def in_a_byte(sums):
     return np.where(rounded > np.ldexp(1.0, np.frexp(rounded.max())[1] - 32), rounded, 0)
 
 
-def compress_tile(u, gain=1.4):
-    shape = np.outer(in_a_byte(np.abs(u).sum(axis=1)), in_a_byte(np.abs(u).sum(axis=0)))
+def compress_tile(u, gain=1.4, bits=1):
+    columns = in_a_byte(np.abs(u).sum(axis=0))
+    shape = np.outer(in_a_byte(np.abs(u).sum(axis=1)), columns)
+    if bits == 2 and columns.any():
+        shape *= np.where(np.abs(u) > 1.23 * np.outer(np.abs(u).sum(axis=1), columns / columns.sum()), 3.375, 1)
     scale = (np.abs(u) * shape).sum() / np.square(shape).sum() if shape.any() else 0
     return (gain if len(u) > 1 else 1) * scale * shape * np.where(u < 0, -1, 1)
 
 
-def compress_matrix(u, side):
+def compress_matrix(u, side, *codec):
     q = np.zeros_like(u)
     height, width = (8 * math.ceil(n / math.ceil(n / side) / 8) for n in u.shape)
     for top in range(0, len(u), height):
         for left in range(0, u.shape[1], width):
             tile = np.s_[top : top + height, left : left + width]
-            q[tile] = compress_tile(u[tile])
+            q[tile] = compress_tile(u[tile], *codec)
     return q
 
 
-def compress(u, side):
+def compress(u, side, *codec):
     if u.ndim == 1 and u.size > 1024:
         width = 8 * math.ceil(u.size**0.5 / 8)
         body, rest = np.split(u, [u.size // width * width])
-        return np.r_[compress_matrix(body.reshape(-1, width), side).ravel(), compress(rest, side)]
+        return np.r_[compress_matrix(body.reshape(-1, width), side, *codec).ravel(), compress(rest, side, *codec)]
     matrix = np.atleast_2d(u.squeeze())
-    return compress_matrix(matrix.reshape(len(matrix), -1), side).reshape(u.shape)
+    return compress_matrix(matrix.reshape(len(matrix), -1), side, *codec).reshape(u.shape)
 
 
-def all_reduce(steps):
+def all_reduce(steps, *codec):
     """`steps` has, for each step, every rank's gradient of one tensor in a small model. Yields what they all get."""
     residuals, owners = 0, 0
     for gradients in steps:
         side = 256 if len(gradients) <= 2 else 128
         u = residuals + np.array(gradients, dtype=np.float64)
-        q = np.array([compress(each, side) for each in u])
+        q = np.array([compress(each, side, *codec) for each in u])
         residuals, mean = u - q, q.mean(axis=0)
         if len(gradients) > 2:
             u = owners + mean
-            mean = compress(u, side)
+            mean = compress(u, side, *codec)
             owners = u - mean
         yield mean

@@ -17,6 +17,7 @@ from signsvrg.kernels.onebit.interface import COMMIT, DECODE, SKIP, Feedback, Ti
 from signsvrg.kernels.onebit.selection import select_codec
 
 BACKENDS = ["reference", "numba", "triton"]
+in_both_widths = pytest.mark.parametrize("bits", [1, 2])
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # Triton's interpreter meets NaN in NumPy
 
 
@@ -26,14 +27,14 @@ def device_of(backend):
     return torch.device("cuda" if backend == "triton" and torch.cuda.is_available() else "cpu")
 
 
-def round_trip(backend, g, e=None, gain=1.4, unit=1.0, action=COMMIT):
+def round_trip(backend, g, e=None, gain=1.4, unit=1.0, action=COMMIT, bits=1):
     """One tile, with a margin of NaN beside its rows. Returns what is decoded, the residual and the message."""
     device, (rows, columns) = device_of(backend), g.shape
-    codec, unit = select_codec(backend, device), torch.tensor(unit, device=device)
-    tiles = Tiles.of([[1, columns + 2, rows, columns, 0, 0]], device)
+    codec, unit = select_codec(backend, device, bits), torch.tensor(unit, device=device)
+    tiles = Tiles.of([[1, columns + 2, rows, columns, 0, 0]], device, bits)
     values = torch.nn.functional.pad(g, (1, 1), value=math.nan).to(device)
     residuals = (torch.zeros_like(g) if e is None else e.clone()).to(device)
-    message = torch.zeros(message_bytes(rows, columns), dtype=torch.uint8, device=device)
+    message = torch.zeros(message_bytes(rows, columns, bits), dtype=torch.uint8, device=device)
     codec.encode(tiles, values.view(-1), residuals.view(-1), unit, gain, message)
     feedback = Feedback(residuals.view(-1), message, torch.tensor([action], dtype=torch.int32, device=device))
     codec.decode(tiles, message[None], unit, values.view(-1), feedback)
@@ -43,10 +44,11 @@ def round_trip(backend, g, e=None, gain=1.4, unit=1.0, action=COMMIT):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("shape", [(1, 1), (1, 19), (5, 1), (9, 8), (33, 27), (20, 256), (256, 9)])
-def test_a_tile_follows_the_formulas(backend, shape):
+@in_both_widths
+def test_a_tile_follows_the_formulas(backend, shape, bits):
     g, e = torch.randn(2, *shape) * torch.randn(shape[0], 1).exp() * torch.randn(shape[1]).exp()
-    q, left, _ = round_trip(backend, 8 * g, e, unit=8.0)
-    expected = compress_tile((g + e).double().numpy())
+    q, left, _ = round_trip(backend, 8 * g, e, unit=8.0, bits=bits)
+    expected = compress_tile((g + e).double().numpy(), bits=bits)
     np.testing.assert_allclose(q / 8, expected, rtol=1e-5)
     np.testing.assert_allclose(left, (g + e).numpy() - expected, atol=1e-5 * np.abs(expected).max())
 
@@ -64,11 +66,12 @@ def awkward_matrices(draw):
 
 
 @pytest.mark.parametrize(("backend", "examples"), [("reference", 100), ("numba", 500), ("triton", 15)])
-def test_the_residual_is_never_larger_than_the_input(backend, examples):
+@in_both_widths
+def test_the_residual_is_never_larger_than_the_input(backend, examples, bits):
     @settings(max_examples=examples)
     @given(awkward_matrices(), st.floats(0.05, 1.99))
     def check(u, gain):
-        q, left, _ = round_trip(backend, u, gain=gain)
+        q, left, _ = round_trip(backend, u, gain=gain, bits=bits)
         assert left.double().norm() <= u.double().norm()
         torch.testing.assert_close(left, u - q, rtol=0, atol=0)
         assert not q[~u.any(dim=1)].any()
@@ -79,10 +82,11 @@ def test_the_residual_is_never_larger_than_the_input(backend, examples):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("bad", [math.nan, -math.nan, math.inf, -math.inf, 3e38])
-def test_what_is_not_finite_spoils_the_whole_tile(backend, bad):
+@in_both_widths
+def test_what_is_not_finite_spoils_the_whole_tile(backend, bad, bits):
     g, e = torch.randn(2, 3, 11)
     g[1, 9] = bad
-    q, left, _ = round_trip(backend, g, e, action=DECODE)
+    q, left, _ = round_trip(backend, g, e, action=DECODE, bits=bits)
     assert q.isnan().all()
     assert torch.equal(left, e)
 
@@ -94,15 +98,21 @@ def test_a_skipped_tile_is_left_alone(backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS[1:])
-def test_every_backend_decodes_the_same_bits(backend):
-    messages = torch.stack([round_trip("reference", torch.randn(17, 45).exp() - 1)[2] for _ in range(3)])
+@in_both_widths
+def test_every_backend_decodes_the_same_bits(backend, bits):
+    messages = torch.stack([round_trip("reference", torch.randn(17, 45).exp() - 1, bits=bits)[2] for _ in range(3)])
     results = []
     for name in ("reference", backend):
         device = device_of(name)
-        values, tiles = torch.empty(17 * 45, device=device), Tiles.of([[0, 45, 17, 45, 0, 0]], device)
+        values, tiles = torch.empty(17 * 45, device=device), Tiles.of([[0, 45, 17, 45, 0, 0]], device, bits)
         select_codec(name, device).decode(tiles, messages.to(device), torch.tensor(3.0, device=device), values)
         results.append(values.cpu())
     assert torch.equal(*results)
+
+
+def test_two_bits_leave_a_gaussian_the_error_of_lloyd_and_max():
+    g = torch.randn(256, 256)
+    assert round_trip("numba", g, gain=1.0, bits=2)[1].square().mean() == pytest.approx(0.1175, abs=0.004)
 
 
 shapes = st.lists(st.integers(0, 300), max_size=2) | st.tuples(st.integers(1000, 3000)) | st.just((9, 1, 5, 3))

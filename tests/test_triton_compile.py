@@ -72,8 +72,15 @@ def check_codec_ptx():
     from signsvrg.kernels.onebit.triton_kernel import decode_kernel, encode_kernel
 
     kinds = {"table": "*i64", "messages": "*u8", "sent": "*u8", "actions": "*i32", "gain": "fp32"}
-    kinds |= {"message_stride": "i32", "count": "i32", "BAND": "constexpr", "FEEDBACK": "constexpr"}
+    kinds |= {
+        "message_stride": "i32",
+        "count": "i32",
+        "BAND": "constexpr",
+        "FEEDBACK": "constexpr",
+        "BITS": "constexpr",
+    }
     cases = [(encode_kernel, {}), (decode_kernel, {"FEEDBACK": True}), (decode_kernel, {"FEEDBACK": False})]
+    cases = [(kernel, constants | {"BITS": bits}) for kernel, constants in cases for bits in (1, 2)]
     for capability in (80, 90):
         for kernel, constants in cases:
             signature = {name: kinds.get(name, "*fp32") for name in kernel.arg_names}

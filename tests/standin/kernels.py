@@ -40,13 +40,13 @@ def _signs(header, blocks, tallies, planes, JOB, DTYPE, Q, COMMIT, BLOCK, **_):
     numba_backend._serial(dtype, task, blocks.numpy(), tallies.numpy())
 
 
-def _encode(tiles, values, residuals, unit, gain, message, band, **_):
-    NumbaCodec().encode(Tiles(tiles, tiles.tolist()), values, residuals, unit, gain, message)
+def _encode(tiles, values, residuals, unit, gain, message, band, BITS, **_):
+    NumbaCodec().encode(Tiles(tiles, tiles.tolist(), BITS), values, residuals, unit, gain, message)
 
 
-def _decode(tiles, messages, stride, count, unit, values, residuals, sent, actions, feeds_back, band, **_):
+def _decode(tiles, messages, stride, count, unit, values, residuals, sent, actions, feeds_back, band, BITS, **_):
     feedback = Feedback(residuals, sent, actions) if feeds_back else None
-    NumbaCodec().decode(Tiles(tiles, tiles.tolist()), messages, unit, values, feedback)
+    NumbaCodec().decode(Tiles(tiles, tiles.tolist(), BITS), messages, unit, values, feedback)
 
 
 def install():

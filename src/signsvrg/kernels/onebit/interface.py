@@ -11,11 +11,15 @@ For each tile, a small matrix of values g with a residual e, all in float32:
 With gain 1, t is the least-squares scale, so that ‖u − q‖ ≤ ‖u‖ for any gain from 0 to 2. A single row is
 exact to a byte already, and takes no gain. If u is not finite, t is NaN.
 
-A tile's message has two float32, t and whether the tile was used; then r and c; then the signs, each row starting a
-byte, with column j at bit j % 8 and set for u < 0. It is padded to whole float32.
+With two bits, r cᵀ is first multiplied by HIGH wherever |uᵢⱼ| > SPLIT·(row i's sum)·cⱼ/Σc. Those are Lloyd and Max's
+four levels for a Gaussian.
 
-Encoding sums in each backend's own order. Decoding is the same on all, bit for bit: it adds (t·rᵢ)·(±cⱼ) message
-by message, without fused multiply-add.
+A tile's message has two float32, t and whether the tile was used; then r and c; then the signs, each row starting a
+byte, with column j at bit j % 8 and set for u < 0; then with two bits, likewise, which are high. It is padded to whole
+float32.
+
+Encoding sums in each backend's own order. Decoding is the same on all, bit for bit: it adds (t·rᵢ)·(±cⱼ)·level
+message by message, without fused multiply-add.
 """
 
 from dataclasses import dataclass
@@ -33,20 +37,23 @@ VALUES, STRIDE, ROWS, COLUMNS, RESIDUAL, MESSAGE = range(6)
 FACTOR_SHIFT, FACTOR_BIAS = 20, 768
 SMALLEST_SCALE, LARGEST_SCALE = 2.0**-100, 2.0**120  # below, nothing is sent; above, q could overflow
 SKIP, DECODE, COMMIT = range(3)
+SPLIT, HIGH = 1.23, 3.375
+NO_RESIDUAL = -1  # in the table, for a tile that another rank encodes. It is never committed.
 
 
-def message_bytes(rows: Any, columns: Any) -> Any:
-    return (HEADER + rows + columns + rows * ((columns + 7) // 8) + 3) // 4 * 4
+def message_bytes(rows: Any, columns: Any, bits: int = 1) -> Any:
+    return (HEADER + rows + columns + bits * rows * ((columns + 7) // 8) + 3) // 4 * 4
 
 
 @dataclass
 class Tiles:
     table: Tensor  # int64, on the values' device
     rows: list[list[int]]  # the same on the host
+    bits: int = 1
 
     @classmethod
-    def of(cls, rows: list[list[int]], device: torch.device) -> "Tiles":
-        return cls(torch.tensor(rows, dtype=torch.int64, device=device).view(-1, MESSAGE + 1), rows)
+    def of(cls, rows: list[list[int]], device: torch.device, bits: int = 1) -> "Tiles":
+        return cls(torch.tensor(rows, dtype=torch.int64, device=device).view(-1, MESSAGE + 1), rows, bits)
 
 
 class Feedback(NamedTuple):

@@ -17,7 +17,7 @@ def _launch(job: int, tiles: Tiles, values: Tensor, *rest: float, messages: int 
     threads = claim_threads() if len(values) > _LEAST_FOR_THREADS else 1
     scratch = np.empty((threads, numba_kernel.scratch_floats(messages)), dtype=np.float32)
     kernel, table = _parallel if threads > 1 else _serial, tiles.table.data_ptr()
-    kernel(torch.float32, job, table, len(tiles.rows), actions, (values.data_ptr(), *rest), scratch)
+    kernel(torch.float32, job, table, len(tiles.rows), actions, (values.data_ptr(), *rest, tiles.bits == 2), scratch)
 
 
 class NumbaCodec:

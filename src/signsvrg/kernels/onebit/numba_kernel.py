@@ -13,6 +13,7 @@ from signsvrg.kernels.onebit.numba_octets import load, magnitude, negatives, pre
 
 Pointer = Any
 ENCODING, DECODING = range(2)
+MIDDLE, SWING = (interface.HIGH + 1) / 2, (interface.HIGH - 1) / 2  # of the two levels
 AHEAD = 4  # rows. They lie too far apart for the processor to foresee the next.
 FLOAT, WORD, BYTE = np.float32(0), np.int32(0), np.uint8(0)
 
@@ -54,9 +55,35 @@ def _measure(
     return size
 
 
+@_inline
+def _level(high: Any) -> Any:
+    return repeat(MIDDLE) - with_signs(repeat(SWING), high)
+
+
+@_loop
+def _choose_levels(highs: int, rows: int, columns: int, scratch: int, sums: Pointer) -> tuple[float, float]:
+    """Writes the second bits. Returns the overlap of the sizes with the amplitudes, and the amplitudes' square."""
+    r, c, octets = pointer(scratch, FLOAT), pointer(scratch + 4 * MOST_SIDE, FLOAT), (columns + 7) >> 3
+    c_sum = overlap = squares = 0.0
+    for j in range(columns):
+        c_sum += c[j]
+    split = np.float32(interface.SPLIT / max(c_sum, 2.0**-100))
+    for i in range(rows):
+        row, high = pointer(scratch + 12 * MOST_SIDE + 32 * i * octets, FLOAT), pointer(highs + i * octets, BYTE)
+        bound, row_overlap, row_squares = repeat(split * sums[i]), repeat(0), repeat(0)
+        for k in range(octets):
+            size, factors = load(row, 8 * k, 8), load(c, 8 * k, 8)
+            high[k] = above = negatives(bound * factors - size)
+            amplitude = factors * _level(above)
+            row_overlap, row_squares = row_overlap + size * amplitude, row_squares + amplitude * amplitude
+        overlap += np.float64(r[i]) * total(row_overlap)
+        squares += np.float64(r[i]) ** 2 * total(row_squares)
+    return overlap, squares
+
+
 @_loop
 def _encode(task: tuple, tile: tuple, scratch: int) -> None:
-    values, residuals, unit, gain, sent, _, _, _ = task
+    values, residuals, unit, gain, sent, _, _, _, two_bits = task
     start, stride, rows, columns, residual, at = tile
     message, whole, octets, zero, inverse = sent + at, columns >> 3, (columns + 7) >> 3, repeat(0), repeat(1 / unit)
     r, c = pointer(scratch, FLOAT), pointer(scratch + 4 * MOST_SIDE, FLOAT)
@@ -80,15 +107,21 @@ def _encode(task: tuple, tile: tuple, scratch: int) -> None:
             row_sum = row_sum + _measure(g, e, inverse, whole, columns & 7, signs, row, c)
         r[i] = total(row_sum)
 
+    for i in range(rows * two_bits):
+        weighted[i] = r[i]  # before it is rounded
     squares = _round_factors(scratch, rows, pointer(message + HEADER, BYTE))
     squares *= _round_factors(scratch + 4 * MOST_SIDE, columns, pointer(message + HEADER + rows, BYTE))
-    for i in range(rows):
-        factor, row = repeat(r[i]), pointer(scratch + 12 * MOST_SIDE + 32 * i * octets, FLOAT)
-        for k in range(octets):
-            store(weighted, 8 * k, 8, load(weighted, 8 * k, 8) + factor * load(row, 8 * k, 8))
-    overlap = 0.0
-    for j in range(columns):
-        overlap += np.float64(weighted[j]) * c[j]
+    if two_bits:
+        highs = message + HEADER + rows + columns + rows * octets
+        overlap, squares = _choose_levels(highs, rows, columns, scratch, weighted)
+    else:
+        for i in range(rows):
+            factor, row = repeat(r[i]), pointer(scratch + 12 * MOST_SIDE + 32 * i * octets, FLOAT)
+            for k in range(octets):
+                store(weighted, 8 * k, 8, load(weighted, 8 * k, 8) + factor * load(row, 8 * k, 8))
+        overlap = 0.0
+        for j in range(columns):
+            overlap += np.float64(weighted[j]) * c[j]
     t = (gain if rows > 1 else 1.0) * overlap / max(squares, 2.0**-200)
     header = pointer(message, FLOAT)
     header[0] = (t if t >= interface.SMALLEST_SCALE else 0) if t < interface.LARGEST_SCALE else np.nan
@@ -96,17 +129,18 @@ def _encode(task: tuple, tile: tuple, scratch: int) -> None:
 
 
 @_inline
-def _row_of(message: int, i: int, rows: int, columns: int, factors: int) -> tuple[Any, Pointer, Pointer]:
-    """t·rᵢ, c, and the row's signs."""
+def _row_of(message: int, i: int, rows: int, columns: int, factors: int, two_bits: bool) -> tuple:
+    """t·rᵢ, c, the row's signs, and how far behind them its second bits are, if it has any."""
     scale = repeat(pointer(message, FLOAT)[0] * pointer(factors, FLOAT)[i])
     signs = pointer(message + HEADER + rows + columns + i * ((columns + 7) >> 3), BYTE)
-    return scale, pointer(factors + 4 * rows, FLOAT), signs
+    return scale, pointer(factors + 4 * rows, FLOAT), signs, two_bits * rows * ((columns + 7) >> 3)
 
 
 @_inline
 def _q(row: tuple, k: int) -> Any:
-    scale, c, signs = row
-    return with_signs(scale * load(c, 8 * k, 8), signs[k])
+    scale, c, signs, behind = row
+    q = with_signs(scale * load(c, 8 * k, 8), signs[k])
+    return q * _level(signs[behind + k]) if behind else q
 
 
 @_inline
@@ -118,7 +152,7 @@ def _settle(g: Pointer, e: Pointer, units: tuple, k: int, count: int, own: tuple
 
 @_loop
 def _decode(task: tuple, tile: tuple, scratch: int, commit: bool) -> None:
-    values, residuals, unit, _, sent, messages, message_stride, count = task
+    values, residuals, unit, _, sent, messages, message_stride, count, two_bits = task
     start, stride, rows, columns, residual, at = tile
     whole, octets, units = columns >> 3, (columns + 7) >> 3, (repeat(1 / unit), repeat(unit / count))
     sums, factors, size = pointer(scratch, FLOAT), scratch + 4 * MOST_SIDE, 8 * MOST_SIDE
@@ -133,11 +167,12 @@ def _decode(task: tuple, tile: tuple, scratch: int, commit: bool) -> None:
     for i in range(rows):
         # All messages but the last are added up in the cache. The last joins the one pass over memory.
         for source in range(count - 1):
-            row = _row_of(messages + source * message_stride + at, i, rows, columns, factors + source * size)
+            row = _row_of(messages + source * message_stride + at, i, rows, columns, factors + source * size, two_bits)
             for k in range(octets):
                 store(sums, 8 * k, 8, load(sums, 8 * k, 8) + _q(row, k) if source else _q(row, k))
-        last = _row_of(messages + (count - 1) * message_stride + at, i, rows, columns, factors + (count - 1) * size)
-        own = _row_of(sent + at, i, rows, columns, factors + count * size) if commit else last
+        final = messages + (count - 1) * message_stride + at
+        last = _row_of(final, i, rows, columns, factors + (count - 1) * size, two_bits)
+        own = _row_of(sent + at, i, rows, columns, factors + count * size, two_bits) if commit else last
         g_at, e_at = values + 4 * (start + i * stride), residuals + 4 * (residual + i * columns)
         g, e = pointer(g_at, FLOAT), pointer(e_at, FLOAT)
         for k in range(whole):

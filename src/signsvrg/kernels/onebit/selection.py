@@ -10,11 +10,11 @@ from signsvrg.kernels.selection import first_that_runs
 
 
 @cache
-def select_codec(name: str, device: torch.device) -> Codec:
-    return first_that_runs(name, {device.type}, lambda chosen: _checked(chosen, device))
+def select_codec(name: str, device: torch.device, bits: int = 1) -> Codec:
+    return first_that_runs(name, {device.type}, lambda chosen: _checked(chosen, device, bits))
 
 
-def _checked(name: str, device: torch.device) -> Codec:
+def _checked(name: str, device: torch.device, bits: int) -> Codec:
     codec: Codec
     if name == "reference":
         return ReferenceCodec()
@@ -26,18 +26,21 @@ def _checked(name: str, device: torch.device) -> Codec:
         from signsvrg.kernels.onebit.triton_codec import TritonCodec
 
         codec = TritonCodec()
-    if not torch.allclose(_trial(codec, device), _trial(ReferenceCodec(), device), rtol=0, atol=1e-3):
+    if not torch.allclose(_trial(codec, device, bits), _trial(ReferenceCodec(), device, bits), rtol=0, atol=1e-3):
         raise RuntimeError("its trial message differs from the reference's")
     return codec
 
 
-def _trial(codec: Codec, device: torch.device) -> torch.Tensor:
+def _trial(codec: Codec, device: torch.device, bits: int) -> torch.Tensor:
     """Whole numbers, whose sums are the same in any order."""
     rows, columns = 11, 21
-    tiles, unit = Tiles.of([[0, columns, rows, columns, 0, 0]], device), torch.full((), 2.0, device=device).float()
+    tiles, unit = (
+        Tiles.of([[0, columns, rows, columns, 0, 0]], device, bits),
+        torch.full((), 2.0, device=device).float(),
+    )
     values = (torch.arange(rows * columns, device=device) ** 2 % 37 - 18).float()
     residuals = torch.ones_like(values)
-    message = torch.zeros(message_bytes(rows, columns), dtype=torch.uint8, device=device)
+    message = torch.zeros(message_bytes(rows, columns, bits), dtype=torch.uint8, device=device)
     codec.encode(tiles, values, residuals, unit, 1.4, message)
     actions = torch.full((1,), COMMIT, dtype=torch.int32, device=device)
     codec.decode(tiles, message.repeat(2, 1), unit, values, Feedback(residuals, message, actions))

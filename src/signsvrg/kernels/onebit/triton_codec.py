@@ -20,7 +20,7 @@ def _launch(kernel: Any, tiles: Tiles, *arguments: Any) -> None:
     device = tiles.table.device
     if tiles.rows:
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-            kernel[(len(tiles.rows),)](tiles.table, *arguments, BAND, **COMPILE_OPTIONS)
+            kernel[(len(tiles.rows),)](tiles.table, *arguments, BAND, BITS=tiles.bits, **COMPILE_OPTIONS)
 
 
 class TritonCodec:

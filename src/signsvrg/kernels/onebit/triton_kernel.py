@@ -10,6 +10,7 @@ _HEADER = tl.constexpr(interface.HEADER)
 _SHIFT, _BIAS = tl.constexpr(interface.FACTOR_SHIFT), tl.constexpr(interface.FACTOR_BIAS)
 _HALF = tl.constexpr(1 << interface.FACTOR_SHIFT - 1)
 _SMALLEST, _LARGEST = tl.constexpr(interface.SMALLEST_SCALE), tl.constexpr(interface.LARGEST_SCALE)
+_SPLIT, _HIGH = tl.constexpr(interface.SPLIT), tl.constexpr(interface.HIGH)
 _SKIP, _DECODE, _COMMIT = map(tl.constexpr, (interface.SKIP, interface.DECODE, interface.COMMIT))
 
 
@@ -37,7 +38,7 @@ def _factor(byte: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _owed(
+def _with_residual(
     g: tl.tensor, e: tl.tensor, stride: tl.tensor, i: tl.tensor, rows: tl.tensor, columns: tl.tensor, unit: tl.tensor
 ) -> tl.tensor:
     j = tl.arange(0, _SIDE)[None, :]
@@ -47,15 +48,33 @@ def _owed(
 
 
 @triton.jit
-def _expand(message: tl.tensor, i: tl.tensor, rows: tl.tensor, columns: tl.tensor, BAND: tl.constexpr) -> tl.tensor:
-    j, k, octets = tl.arange(0, _SIDE), tl.arange(0, _SIDE // 8)[None, :], (columns + 7) // 8
+def _load_bits(plane: tl.tensor, i: tl.tensor, rows: tl.tensor, octets: tl.tensor, BAND: tl.constexpr) -> tl.tensor:
+    k = tl.arange(0, _SIDE // 8)[None, :]
+    packed = tl.load(plane + i[:, None] * octets + k, mask=(i[:, None] < rows) & (k < octets), other=0).to(tl.int32)
+    return tl.reshape((packed[:, :, None] >> tl.arange(0, 8)[None, None, :]) & 1, [BAND, _SIDE]) != 0
+
+
+@triton.jit
+def _store_bits(
+    plane: tl.tensor, flags: tl.tensor, i: tl.tensor, rows: tl.tensor, octets: tl.tensor, BAND: tl.constexpr
+) -> None:
+    k = tl.arange(0, _SIDE // 8)[None, :]
+    bits = tl.reshape(flags.to(tl.int32), [BAND, _SIDE // 8, 8]) << tl.arange(0, 8)[None, None, :]
+    inside = (i[:, None] < rows) & (k < octets)
+    tl.store(plane + i[:, None] * octets + k, tl.sum(bits, axis=2).to(tl.uint8), mask=inside)
+
+
+@triton.jit
+def _expand(
+    message: tl.tensor, i: tl.tensor, rows: tl.tensor, columns: tl.tensor, BAND: tl.constexpr, BITS: tl.constexpr
+) -> tl.tensor:
+    j, octets, signs = tl.arange(0, _SIDE), (columns + 7) // 8, message + _HEADER + rows + columns
     r = _factor(tl.load(message + _HEADER + i, mask=i < rows, other=0))
     c = _factor(tl.load(message + _HEADER + rows + j, mask=j < columns, other=0))
-    signs = message + _HEADER + rows + columns + i[:, None] * octets + k
-    packed = tl.load(signs, mask=(i[:, None] < rows) & (k < octets), other=0).to(tl.int32)
-    negative = tl.reshape((packed[:, :, None] >> tl.arange(0, 8)[None, None, :]) & 1, [BAND, _SIDE])
     size = (tl.load(message.to(tl.pointer_type(tl.float32))) * r)[:, None] * c[None, :]
-    return tl.where(negative != 0, -size, size)
+    if BITS == 2:
+        size = tl.where(_load_bits(signs + rows * octets, i, rows, octets, BAND), size * _HIGH, size)
+    return tl.where(_load_bits(signs, i, rows, octets, BAND), -size, size)
 
 
 @triton.jit
@@ -67,37 +86,48 @@ def encode_kernel(
     gain: tl.tensor,
     messages: tl.tensor,
     BAND: tl.constexpr,
+    BITS: tl.constexpr,
 ) -> None:
     start, stride, rows, columns, residual, at = _tile(table)
     g, e, message, unit = values + start, residuals + residual, messages + at, tl.load(unit_address).to(tl.float64)
-    j, k, octets = tl.arange(0, _SIDE), tl.arange(0, _SIDE // 8)[None, :], (columns + 7) // 8
+    j, octets, signs = tl.arange(0, _SIDE), (columns + 7) // 8, message + _HEADER + rows + columns
 
     column_sums, largest, first = tl.zeros([_SIDE], tl.float32), tl.zeros([BAND], tl.int32), rows * 0
     while first < rows:
-        size = tl.abs(_owed(g, e, stride, first + tl.arange(0, BAND), rows, columns, unit))
+        size = tl.abs(_with_residual(g, e, stride, first + tl.arange(0, BAND), rows, columns, unit))
         column_sums += tl.sum(size, axis=0)
         largest = tl.maximum(largest, _code(tl.sum(size, axis=1)))
         first += BAND
     column_bytes = _byte(_code(column_sums), tl.max(_code(column_sums)))
     tl.store(message + _HEADER + rows + j, column_bytes.to(tl.uint8), mask=j < columns)
     c, top = _factor(column_bytes), tl.max(largest)
+    c_sum = tl.sum(c.to(tl.float64))
+    split = (tl.full([], _SPLIT, tl.float64) / tl.where(c_sum > 0, c_sum, 1.0)).to(tl.float32)
 
     # The tile comes from the cache this time.
     overlap, squares, first = tl.zeros([BAND], tl.float64), tl.zeros([BAND], tl.float64), rows * 0
     while first < rows:
         i = first + tl.arange(0, BAND)
-        u = _owed(g, e, stride, i, rows, columns, unit)
-        row_bytes = tl.minimum(_byte(_code(tl.sum(tl.abs(u), axis=1)), top), 255)
+        u = _with_residual(g, e, stride, i, rows, columns, unit)
+        row_sums = tl.sum(tl.abs(u), axis=1)
+        row_bytes = tl.minimum(_byte(_code(row_sums), top), 255)
         tl.store(message + _HEADER + i, row_bytes.to(tl.uint8), mask=i < rows)
-        bits = tl.reshape((u < 0).to(tl.int32), [BAND, _SIDE // 8, 8]) << tl.arange(0, 8)[None, None, :]
-        signs = message + _HEADER + rows + columns + i[:, None] * octets + k
-        tl.store(signs, tl.sum(bits, axis=2).to(tl.uint8), mask=(i[:, None] < rows) & (k < octets))
+        _store_bits(signs, u < 0, i, rows, octets, BAND)
         r = _factor(row_bytes).to(tl.float64)
-        overlap += r * tl.sum(tl.abs(u) * c[None, :], axis=1).to(tl.float64)
-        squares += r * r
+        if BITS == 2:
+            high = tl.abs(u) > (split * row_sums)[:, None] * c[None, :]
+            _store_bits(signs + rows * octets, high, i, rows, octets, BAND)
+            amplitude = tl.where(high, c[None, :] * _HIGH, c[None, :])
+            overlap += r * tl.sum(tl.abs(u) * amplitude, axis=1).to(tl.float64)
+            squares += r * r * tl.sum(amplitude * amplitude, axis=1).to(tl.float64)
+        else:
+            overlap += r * tl.sum(tl.abs(u) * c[None, :], axis=1).to(tl.float64)
+            squares += r * r
         first += BAND
 
-    norm = tl.sum(squares) * tl.sum(c.to(tl.float64) * c.to(tl.float64))
+    norm = tl.sum(squares)
+    if BITS == 1:
+        norm *= tl.sum(c.to(tl.float64) * c.to(tl.float64))
     t = tl.where(rows > 1, gain, 1.0) * tl.sum(overlap) / tl.where(norm > 0, norm, 1.0)
     header = message.to(tl.pointer_type(tl.float32))
     tl.store(header, tl.where(t < _LARGEST, tl.where(t >= _SMALLEST, t, 0.0), float("nan")).to(tl.float32))
@@ -117,6 +147,7 @@ def decode_kernel(
     actions: tl.tensor,
     FEEDBACK: tl.constexpr,
     BAND: tl.constexpr,
+    BITS: tl.constexpr,
 ) -> None:
     start, stride, rows, columns, residual, at = _tile(table)
     g, unit, j = values + start, tl.load(unit_address).to(tl.float64), tl.arange(0, _SIDE)[None, :]
@@ -128,12 +159,13 @@ def decode_kernel(
         if FEEDBACK:
             if action == _COMMIT:
                 e = residuals + residual
-                left = _owed(g, e, stride, i, rows, columns, unit) - _expand(sent + at, i, rows, columns, BAND)
+                left = _with_residual(g, e, stride, i, rows, columns, unit)
+                left -= _expand(sent + at, i, rows, columns, BAND, BITS)
                 tl.store(e + i[:, None] * columns + j, left, mask=inside)
             tl.debug_barrier()  # another thread may be the one to overwrite a value that was just read
         total, source = tl.zeros([BAND, _SIDE], tl.float32), at * 0
         while source < count:
-            total += _expand(messages + source * message_stride + at, i, rows, columns, BAND)
+            total += _expand(messages + source * message_stride + at, i, rows, columns, BAND, BITS)
             source += 1
         tl.store(g + i[:, None] * stride + j, total * (unit / count).to(tl.float32), mask=inside)
         first += BAND
