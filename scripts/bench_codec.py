@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from signsvrg.bench.models import resnet18, resnet20
-from signsvrg.exchange.tiling import BucketPlan, Tiling
+from signsvrg.exchange.onebit.tiling import BucketPlan, Tiling
 from signsvrg.kernels.onebit.interface import COMMIT, Feedback, message_bytes
 from signsvrg.kernels.onebit.selection import select_codec
 

@@ -12,7 +12,7 @@ from standin import build, meter
 
 from signsvrg.check import cli, timing
 from signsvrg.check.timing import Cost, advice
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 from signsvrg.kernels.numba_backend import NumbaBackend
 
 

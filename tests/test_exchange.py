@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from processes import on_ranks
 
-from signsvrg.exchange.bitplanes import count_votes, majority
+from signsvrg.exchange.signs.bitplanes import count_votes, majority
 
 WITHOUT_SNAPSHOTS = [("signsgd", "vote"), ("signum", "mean"), ("signum", "vote"), ("plus", "mean"), ("ef", "mean")]
 RUNS = [*itertools.product(("signsvrg", "adaptive"), ("allreduce", "mean", "vote")), *WITHOUT_SNAPSHOTS]

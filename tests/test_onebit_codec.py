@@ -12,7 +12,7 @@ from onebit_oracle import compress_tile
 from runs import ROOT
 
 from signsvrg.bench.models import resnet18
-from signsvrg.exchange.tiling import BucketPlan, Tiling
+from signsvrg.exchange.onebit.tiling import BucketPlan, Tiling
 from signsvrg.kernels.onebit.interface import COMMIT, DECODE, SKIP, Feedback, Tiles, message_bytes
 from signsvrg.kernels.onebit.selection import select_codec
 

@@ -9,7 +9,7 @@ from processes import on_ranks
 from torch.utils.data import DataLoader, IterableDataset, WeightedRandomSampler
 
 from signsvrg import SVRGCallback
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 
 SAMPLES, DRAWS = 24, 150
 WEIGHTS = torch.tensor([1.0] * 18 + [5.0] * 6)

@@ -8,7 +8,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from signsvrg.exchange.local.steps import LocalSteps
-from signsvrg.exchange.onebit import OneBitState, onebit_hook
+from signsvrg.exchange.onebit.hook import OneBitState, onebit_hook
 from signsvrg.optim.adaptive import AdaptiveSignSVRG
 from signsvrg.optim.error_feedback import EFSignSGD
 from signsvrg.optim.sign_sgd import SignSGD, SignSGDPlus

@@ -20,7 +20,7 @@ import torch.distributed as dist
 from signsvrg.check import timing
 from signsvrg.check.exchanges import exchange_trials
 from signsvrg.check.kernels import Trial, kernel_trials
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 
 _PACKAGES = ("signsvrg", "torch", "lightning", "triton", "numba")
 

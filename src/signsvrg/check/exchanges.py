@@ -10,7 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 from signsvrg.check.kernels import Trial
 from signsvrg.exchange.base import Exchange, ExchangeOptions
 from signsvrg.exchange.catalog import EXCHANGES
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.local.exchange import LocalExchange
 from signsvrg.exchange.local.options import LocalOptions
 from signsvrg.optim.error_feedback import EFSignSGD
@@ -44,7 +44,7 @@ def stepping(exchange: Exchange, slope: Slope, kind: type = torch.optim.SGD) -> 
     optimizer = kind(slope.parameters(), lr=1.0)
     exchange.attach(model, None)
     exchange.serve(optimizer)
-    partner(optimizer).join({}, exchange.link)
+    partner(optimizer).join({}, exchange.comm.link)
 
     def step() -> None:
         optimizer.zero_grad()
@@ -59,7 +59,7 @@ def named(name: str, link: Link) -> Exchange:
 
 
 def _try(exchange: Exchange, kind: type, expected: Tensor, tolerance: float) -> None:
-    link = exchange.link
+    link = exchange.comm.link
     slope = Slope(_gradient(link.rank).to(link.device))
     step = stepping(exchange, slope, kind)
     for _ in range(_STEPS):

@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 from signsvrg.kernels.launch import APPLY, ENCODE, STEP
 from signsvrg.kernels.onebit.selection import select_codec
 from signsvrg.kernels.selection import FASTEST, load_backend

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.local.means import OneBitMean
 from signsvrg.optim.sign_svrg import SignSVRG
 from signsvrg.reduction.reducer import VarianceReducer

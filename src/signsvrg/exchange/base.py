@@ -1,73 +1,119 @@
 """What an exchange is to a training loop."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.amp import GradScaler
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from signsvrg.exchange.link import Link
-from signsvrg.validation import require_count
+from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.comm.replicas import align_buffers
+from signsvrg.exchange.comm.topology import Topology
+from signsvrg.exchange.ddp.latecomers import Latecomers
+from signsvrg.exchange.ddp.wrapper import Wrapper
+from signsvrg.exchange.state import Entry, RankState
 
 
-@dataclass(frozen=True)
-class ExchangeOptions:
-    powersgd_rank: int
-
-    def __post_init__(self) -> None:
-        require_count("powersgd_rank", self.powersgd_rank)
+def optimized(optimizers: Sequence[Optimizer]) -> list[Tensor]:
+    return [parameter for each in optimizers for group in each.param_groups for parameter in group["params"]]
 
 
 class Exchange:
-    """How the ranks of one fit agree on their steps. As it stands, it is DDP's all-reduce with its traffic counted."""
+    """How the ranks of one fit agree on their steps. A loop calls the methods in the order in which they stand.
 
-    uses_ddp = True  # otherwise it brings the ranks together in the step of a single optimizer
+    As it stands, gradients are averaged inside each island by DDP, and nothing crosses the slow link.
+    """
 
-    def __init__(self, link: Link, options: ExchangeOptions) -> None:
-        self.link, self.options = link, options
+    needs_one_optimizer = False  # in automatic optimization
+    steps_apart = 1  # from one message on the slow link to the next
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.optimizers: list[Optimizer] = []
+        self.wrapper: Wrapper | None = None
+
+    @property
+    def ddp_link(self) -> Link | None:
+        """The ranks over which the loop has to wrap the model in DDP."""
+        return self.topology.inner if self.topology.inner.size > 1 else None
 
     @classmethod
     def require_fit(cls, optimizer: Optimizer) -> None:
         """Refuses an optimizer that it cannot serve."""
 
-    def serve(self, optimizer: Optimizer) -> None:
-        """For each optimizer, also one that replaces another in mid-run."""
-        self.require_fit(optimizer)
-
     def attach(self, model: nn.Module, scaler: GradScaler | None) -> None:
-        """`model` is the DDP wrapper, if the exchange uses one."""
-        self._model: Any = model
-        self._scaler = scaler
-        self._trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        """`model` is the DDP wrapper, if there is one."""
+        self._scaler, self._module = scaler, model
+        self.latecomers = Latecomers(model, self.topology.world)
+        if (link := self.ddp_link) is not None:
+            assert isinstance(model, DistributedDataParallel)
+            self._module, self.wrapper = model.module, Wrapper(model, link, self.topology.has_slow_link and link.slow)
+            self.latecomers = Latecomers(model, self.topology.world, link)
 
-    def _gradient_bytes(self) -> int:
-        """How many of them go through an all-reduce in a step."""
-        return sum(parameter.nbytes for parameter in self._trained)
+    def serve(self, optimizers: Sequence[Optimizer]) -> None:
+        """Before each batch, since they can be replaced, or be given new parameters, at any step."""
+        for optimizer in optimizers:
+            if optimizer not in self.optimizers:
+                self.require_fit(optimizer)
+        self.optimizers = list(optimizers)
+        self.latecomers.welcome(optimized(optimizers))
+
+    def begin(self) -> None:
+        """Training starts."""
+
+    @contextmanager
+    def accumulating(self) -> Iterator[None]:
+        """Around a batch whose gradient is not the step's last."""
+        with self.wrapper.model.no_sync() if self.wrapper else nullcontext():
+            yield
 
     def before_forward(self) -> None:
-        """Counts what DDP is about to send."""
-        if self._model.will_sync_module_buffers():
-            self.link.count_broadcast(sum(buffer.nbytes for buffer in self._model.modules_buffers))
-        if self._model.require_backward_grad_sync:
-            usage_flags = 4 * len(self._trained) if self._model.find_unused_parameters else 0
-            self.link.count_all_reduce(self._gradient_bytes() + usage_flags)
+        if self.wrapper:
+            self.wrapper.before_forward()
+
+    def before_backward(self, loss: Tensor) -> None:
+        if self.wrapper:
+            self.wrapper.before_backward(loss)
+
+    def after_backward(self) -> None:
+        if self.wrapper and self.wrapper.after_backward() and not self.latecomers.handed_over:
+            self.latecomers.average(optimized(self.optimizers))
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
         return take_step()
 
-    def agreed(self, ranks_answer: bool = True) -> AbstractContextManager[None]:
-        """Inside it, all ranks hold the same weights."""
+    def align_buffers(self) -> None:
+        """Before the model is evaluated or saved."""
+        whole = self.ddp_link is self.topology.world
+        align_buffers(dict(self._module.named_buffers()), self.topology.world, average_statistics=not whole)
+
+    def agreed(self, together: bool = True) -> AbstractContextManager[None]:
+        """Inside it, all ranks hold the same weights. Unless `together`, this rank enters it alone."""
         return nullcontext()
 
-    def with_all_ranks(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
-        """Every rank calls it. On the first, adds what the ranks hold of their own."""
-        return optimizer_state
+    def editing(self) -> AbstractContextManager[None]:
+        """Changes to the weights inside it are not taken for training."""
+        return nullcontext()
 
-    def saved_with(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
-        return {**optimizer_state, "signsvrg_bits_sent": self.link.bits_sent}
+    def finish(self) -> None:
+        """Training ends."""
+
+    def rank_state(self, optimizer_state: dict[str, Any]) -> RankState | None:
+        """What differs between ranks, on the CPU. It is given the first optimizer's state."""
+
+    def stored(self, optimizer_state: dict[str, Any], entries: list[Entry | None]) -> dict[str, Any]:
+        """That state with the ranks' entries in it, and with what they share. Only if there is a `rank_state`."""
+        raise NotImplementedError
+
+    def counts(self) -> dict[str, int]:
+        """They go into the first optimizer's state too."""
+        return {f"signsvrg_{name}": count for name, count in self.topology.traffic.counts().items()}
 
     def load_from(self, optimizer_state: dict[str, Any]) -> None:
-        self.link.bits_sent = optimizer_state.get("signsvrg_bits_sent", 0)
+        """After the optimizers have loaded their own."""
+        bits = optimizer_state.get("signsvrg_bits_sent", 0)
+        link_bits = optimizer_state.get("signsvrg_link_bits_sent", bits)
+        self.topology.traffic.restore({"bits_sent": bits, "link_bits_sent": link_bits})

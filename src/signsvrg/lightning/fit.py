@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 from signsvrg.lightning import internals, support
 from signsvrg.lightning.objective import Data, TrainerObjective
 from signsvrg.lightning.strategy import SVRGStrategy

@@ -15,8 +15,8 @@ from typing_extensions import override
 
 from signsvrg.exchange.base import Exchange, ExchangeOptions
 from signsvrg.exchange.catalog import EXCHANGES
-from signsvrg.exchange.latecomers import Latecomers
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.ddp.latecomers import Latecomers
+from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.local.exchange import LocalExchange
 from signsvrg.exchange.local.options import LocalOptions
 from signsvrg.exchange.replicas import align_buffers, start_alike
@@ -70,7 +70,7 @@ class SVRGStrategy(DDPStrategy):
 
     @property
     def link(self) -> Link | None:
-        return self._exchange.link if self._exchange else None
+        return self._exchange.comm.link if self._exchange else None
 
     @property
     def bits_sent(self) -> int | None:
@@ -96,7 +96,7 @@ class SVRGStrategy(DDPStrategy):
         assert self.model is not None
         self._served, self._averages_latecomers = [], exchange.uses_ddp
         exchange.attach(self.model, getattr(self.precision_plugin, "scaler", None))
-        self._latecomers = Latecomers(self.model, exchange.link)
+        self._latecomers = Latecomers(self.model, exchange.comm.link)
         self._follow_optimizers()
         if isinstance(exchange, LocalExchange):
             support.require_no_weight_averaging(trainer)
@@ -123,7 +123,7 @@ class SVRGStrategy(DDPStrategy):
         for optimizer in self.optimizers:
             if optimizer not in self._served:
                 exchange.serve(optimizer)
-                partner(optimizer).join({p: name for name, p in module.named_parameters()}, exchange.link)
+                partner(optimizer).join({p: name for name, p in module.named_parameters()}, exchange.comm.link)
         self._served = list(self.optimizers)
         self._latecomers.welcome(self._optimized())
 

@@ -3,7 +3,7 @@
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.stepping import Step
+from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.noise import stratified_key
 from signsvrg.kernels.table import ALPHA, AMPLITUDE, PEAK, PEAK_DECAY
 from signsvrg.optim.partner import SnapshotDefaults

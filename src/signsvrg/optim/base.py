@@ -14,8 +14,8 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.link import Link
-from signsvrg.exchange.stepping import Step
+from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.interface import Backend
 from signsvrg.kernels.layout import is_plain
 from signsvrg.kernels.noise import noise_key

@@ -5,7 +5,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.stepping import Step
+from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.table import GRADIENT, LR, MOMENTUM
 from signsvrg.optim.base import SignOptimizer
 from signsvrg.optim.roster import Group

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.optim import Optimizer
 
-from signsvrg.exchange.link import Link
-from signsvrg.exchange.stepping import Stepper
+from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.signs.stepping import Stepper
 from signsvrg.optim.snapshot import Snapshot
 
 

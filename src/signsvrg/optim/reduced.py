@@ -2,7 +2,7 @@
 
 from typing_extensions import override
 
-from signsvrg.exchange.stepping import Step
+from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.interface import PendingTally, Tally
 from signsvrg.optim.base import SignOptimizer
 from signsvrg.optim.snapshot import Snapshot

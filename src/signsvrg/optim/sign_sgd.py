@@ -3,7 +3,7 @@
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.stepping import Step
+from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.table import FLOOR
 from signsvrg.optim.base import SignOptimizer
 

@@ -8,7 +8,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.stepping import Step
+from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.table import AMPLITUDE, FLOOR, KEEP, SNAPSHOT
 from signsvrg.norms import GRADIENT_NORMS, conjugate, joint_norm, total_norm
 from signsvrg.optim.lipschitz import Steering, first_guess, steer

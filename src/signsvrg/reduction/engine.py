@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 from signsvrg.finite import first_non_finite, non_finite_error
 from signsvrg.kernels.layout import is_plain
 from signsvrg.norms import gradient_norms, total_norm

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 from tqdm.auto import tqdm
 
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 from signsvrg.optim.snapshot import Snapshot
 from signsvrg.reduction.isolation import ModelState
 from signsvrg.reduction.passes import Draws, Pass

@@ -11,7 +11,7 @@ from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from signsvrg.exchange.link import Link
+from signsvrg.exchange.comm.link import Link
 from signsvrg.optim.partner import partner
 from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.engine import Engine

@@ -1,62 +1,73 @@
-"""SVRG's correction with a shard for a sample, which is SCAFFOLD (Karimireddy et al., 2020).
+"""SVRG's correction with an island's data for a sample, which is SCAFFOLD (Karimireddy et al., 2020).
 
-    v = g − c,    c ← c + ½·(this rank's mean v over the last round − all ranks' mean v)
+    v = g − c,    c ← c + ½·(this island's mean v over the last round − all islands' mean v)
 
-The ranks' c sum to zero, so this is c ← ½·c + ½·(this rank's mean g − all ranks' mean g). But v, unlike g, vanishes
-at a minimum, and so does the error of sending it in one bit.
+The islands' c sum to zero, so this is c ← ½·c + ½·(this island's mean g − all islands' mean g). But v, unlike g,
+vanishes at a minimum, and so does the error of sending it in one bit.
 """
 
-from collections.abc import Mapping, Sequence
-from itertools import compress
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from signsvrg.exchange.link import Link
-from signsvrg.exchange.local.means import FloatMean
-from signsvrg.exchange.local.vector import Vector
+from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.shards import local
+from signsvrg.exchange.vector import Vector
 from signsvrg.transfer import to_host
 
 _RATE = 0.5
 
 
 class Drift:
-    def __init__(self, parameters: Sequence[Tensor], mean: FloatMean, link: Link) -> None:
-        self._trained, self._mean, self._link = parameters, mean, link
-        self._correction, self._total = Vector(parameters), Vector(parameters)
-        self._steps = 0
+    def __init__(self, parameters: Sequence[Tensor], link: Link, home: torch.device) -> None:
+        self._trained, self._link = parameters, link
+        self._correction, self._total = Vector(parameters, home), Vector(parameters, home)
+        self._steps = [0] * len(parameters)
         # Whether it has ever had a gradient: on this rank, and as of the last round on any.
         self._used, self._used_by_any = [False] * len(parameters), [False] * len(parameters)
 
     @torch.no_grad()
-    def correct(self, count: bool) -> None:
+    def correct(self, stepping: Collection[Tensor], count: bool) -> None:
         """Turns g into v. With `count`, v goes into this round's mean."""
+        gradients = {}
         for index, parameter in enumerate(self._trained):
+            if parameter not in stepping:
+                continue
+            self._steps[index] += count
             if parameter.grad is not None:
                 self._used[index] = True
             elif self._used_by_any[index] and parameter.requires_grad:  # the others' c would not cancel without ours
                 parameter.grad = torch.zeros_like(parameter)
-        present = [parameter.grad is not None for parameter in self._trained]
-        if gradients := [parameter.grad for parameter in self._trained if parameter.grad is not None]:
-            torch._foreach_sub_(gradients, list(compress(self._correction.parts, present)))
+            if parameter.grad is not None:
+                gradients[index] = local(parameter.grad)
+        offloaded = self._total.whole.device != self._link.device  # then one at a time, to spare the device's memory
+        for indices in [[index] for index in gradients] if offloaded else filter(None, [list(gradients)]):
+            own = [gradients[index] for index in indices]
+            torch._foreach_sub_(own, [self._correction.parts[index].to(self._link.device) for index in indices])
             if count:
-                torch._foreach_add_(list(compress(self._total.parts, present)), gradients)
-        self._steps += count
+                totals = [self._total.parts[index] for index in indices]
+                torch._foreach_add_(totals, [gradient.to(totals[0].device) for gradient in own])
 
-    def end_round(self) -> None:
-        deviation = self._mean.deviation(self._total.whole.div_(max(self._steps, 1)))
-        self._correction.whole.add_(deviation, alpha=_RATE)
+    def end_round(self) -> Vector:
+        """Returns the round's mean v."""
+        mean = self._total.clone()
+        torch._foreach_div_(mean.parts, [max(steps, 1) for steps in self._steps])
         self._total.whole.zero_()
-        self._steps = 0
-        if not all(self._used_by_any):
+        self._steps = [0] * len(self._steps)
+        return mean
+
+    def update(self, deviation: Tensor, stepped: Collection[Tensor]) -> None:
+        self._correction.whole.add_(deviation.to(self._correction.whole.device), alpha=_RATE)
+        if any(not used and p in stepped for used, p in zip(self._used_by_any, self._trained, strict=True)):
             self._used_by_any = [holders > 0 for holders in self._link.sum_numbers(self._used)]
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "correction": to_host(self._correction.parts, copy=True),
-            "total": to_host(self._total.parts, copy=True) if self._steps else None,
-            "steps": self._steps,
+            "total": to_host(self._total.parts, copy=True) if any(self._steps) else None,
+            "steps": list(self._steps),
             "used": list(self._used),
             "used_by_any": list(self._used_by_any),
         }
@@ -65,4 +76,6 @@ class Drift:
         self._correction.fill_(state["correction"])
         if state["total"]:
             self._total.fill_(state["total"])
-        self._steps, self._used, self._used_by_any = state["steps"], list(state["used"]), list(state["used_by_any"])
+        steps = state["steps"]  # version 1 has one count for all
+        self._steps = [steps] * len(self._trained) if isinstance(steps, int) else list(steps)
+        self._used, self._used_by_any = list(state["used"]), list(state["used_by_any"])

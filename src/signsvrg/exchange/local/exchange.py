@@ -9,73 +9,86 @@ from torch import nn
 from torch.amp import GradScaler
 from torch.optim import Optimizer
 
-from signsvrg.exchange.base import Exchange, ExchangeOptions
-from signsvrg.exchange.link import Link
-from signsvrg.exchange.local import inner
+from signsvrg.exchange.base import Exchange
+from signsvrg.exchange.comm.topology import Topology
+from signsvrg.exchange.gradients import require_dense
+from signsvrg.exchange.local import inner, saving
 from signsvrg.exchange.local.options import LocalOptions
-from signsvrg.exchange.local.rounds import FORMAT_VERSION, Rounds
+from signsvrg.exchange.local.rounds import Rounds
+from signsvrg.exchange.state import LOCAL_STEPS_KEY, Entry, RankState, layout, own_entry, warn_of_lost_entries
 from signsvrg.shadowing import shadow
 from signsvrg.validation import require_format
 
-_KEY = "signsvrg_local_steps"
-
 
 class LocalExchange(Exchange):
-    uses_ddp = False
-
-    def __init__(self, link: Link, options: ExchangeOptions, local: LocalOptions) -> None:
-        super().__init__(link, options)
-        self._local = local
+    def __init__(self, topology: Topology, options: LocalOptions) -> None:
+        super().__init__(topology)
+        self._options, self.steps_apart = options, options.sync_every
 
     @classmethod
     def require_fit(cls, optimizer: Optimizer) -> None:
         inner.require_local_optimizer(optimizer)
 
-    def serve(self, optimizer: Optimizer) -> None:
-        super().serve(optimizer)
-        self._optimizer = optimizer
-
     def attach(self, model: nn.Module, scaler: GradScaler | None) -> None:
         super().attach(model, scaler)
-        inner.require_local_model(model)
-        self.rounds = Rounds(model, self.link, self._local)
+        require_dense(model, "sync_every")
+        self._rounds = Rounds(self._module, self.topology, self._options, lambda: self.optimizers)
 
-    def before_forward(self) -> None:
-        pass
+    def begin(self) -> None:
+        self._rounds.back_to_own()  # until now, a resumed model held the global weights
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
-        self.rounds.before_step(inner.optimized(optimizer))
-        if self._local.correct_drift:
-            undo = shadow(optimizer, "step", partial(inner.corrected_step, self.rounds, optimizer, optimizer.step))
+        self._rounds.before_step(optimizer)
+        if self._options.correct_drift:
+            undo = shadow(optimizer, "step", partial(inner.corrected_step, self._rounds, optimizer, optimizer.step))
             try:
                 output = take_step()
             finally:
                 undo()
         else:
             output = take_step()
-        self.rounds.after_step()
+        self._rounds.after_step(optimizer)
         return output
 
-    def agreed(self, ranks_answer: bool = True) -> AbstractContextManager[None]:
-        return self.rounds.agreed(ranks_answer)
+    def align_buffers(self) -> None:
+        """The end of a round does it."""
 
-    def with_all_ranks(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
-        own = self.rounds.own_state(self._optimizer)
-        own |= {"scaler": self._scaler and self._scaler.state_dict(), "bits_sent": self.link.bits_sent}
-        if not (ranks := self.link.gather(own)):
-            return optimizer_state
-        stored = {"format_version": FORMAT_VERSION, "shared": self.rounds.shared_state(), "ranks": ranks}
-        return {**optimizer_state, _KEY: stored}
+    def agreed(self, together: bool = True) -> AbstractContextManager[None]:
+        return self._rounds.agreed(together)
+
+    def editing(self) -> AbstractContextManager[None]:
+        return self._rounds.editing()
+
+    def finish(self) -> None:
+        self._rounds.sync()
+        self._rounds.loads.close()
+
+    def rank_state(self, optimizer_state: dict[str, Any]) -> RankState:
+        island, own = saving.rank_state(self._rounds)
+        own |= {"scaler": self._scaler and self._scaler.state_dict(), **self.topology.traffic.counts()}
+        if self.topology.shards:  # then only the ranks with the same shard have it alike
+            own["shared"] = saving.shared_state(self._rounds)
+        return RankState(island, own)
+
+    def stored(self, optimizer_state: dict[str, Any], entries: list[Entry | None]) -> dict[str, Any]:
+        shared = saving.shared_state(self._rounds)
+        if self.topology.shards:
+            shared |= {"anchor": None, "momentum": None}
+        stored = {"format_version": saving.FORMAT_VERSION, "shared": shared, **layout(self.topology), "ranks": entries}
+        return {**optimizer_state, LOCAL_STEPS_KEY: stored}
 
     def load_from(self, optimizer_state: dict[str, Any]) -> None:
         super().load_from(optimizer_state)
-        if (stored := optimizer_state.get(_KEY)) is None:
+        if (stored := optimizer_state.get(LOCAL_STEPS_KEY)) is None:
+            self._rounds.loads.take()
             return
-        require_format(stored, FORMAT_VERSION, "The state of local steps")
-        own = stored["ranks"][self.link.rank] if len(stored["ranks"]) == self.link.size else None
-        self.rounds.load(stored["shared"], own)
-        if own:
-            self._optimizer.load_state_dict(own["optimizer"])
-            self.link.bits_sent = own["bits_sent"]
-            if self._scaler and own["scaler"]:
-                self._scaler.load_state_dict(own["scaler"])
+        require_format(stored, saving.FORMAT_VERSION, "The state of local steps")
+        entry, shared = own_entry(stored, self.topology), stored["shared"]
+        if entry is None:
+            warn_of_lost_entries("all start a new round from its model", self.topology)
+            shared = shared | {"anchor": None} | ({"momentum": None} if self.topology.shards else {})
+        saving.load(self._rounds, (entry or {}).get("shared", shared), entry)
+        if entry:
+            self.topology.traffic.restore(entry)
+            if self._scaler and entry["scaler"]:
+                self._scaler.load_state_dict(entry["scaler"])

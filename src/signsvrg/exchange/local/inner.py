@@ -5,18 +5,29 @@ from itertools import count
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from signsvrg.exchange.hooks import require_dense_buckets
+from signsvrg.exchange.base import optimized
 from signsvrg.exchange.local.rounds import Rounds
+from signsvrg.exchange.shards import local
 
 
-def require_local_model(model: nn.Module) -> None:
-    if any(isinstance(module, DistributedDataParallel) for module in model.modules()):
-        raise ValueError("DistributedDataParallel would average every gradient. Give local steps the bare model.")
-    require_dense_buckets(model, "sync_every")
+def unwrapped(optimizer: Any) -> Optimizer:
+    """What accelerate, Fabric or Lightning has wrapped. Only its steps are real ones."""
+    while type(optimizer).__module__.partition(".")[0] in ("accelerate", "lightning", "lightning_fabric", "abc"):
+        if not isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
+            break
+        optimizer = inner
+    return optimizer
+
+
+def tell_wrapper(wrapper: Any, optimizer: Optimizer) -> None:
+    """Under a loss scaler, accelerate keeps the step that it first found, and puts it back at every step."""
+    if hasattr(wrapper, "_optimizer_original_step_method"):
+        from accelerate.optimizer import patch_optimizer_step
+
+        wrapper._optimizer_original_step_method = optimizer.step
+        wrapper._optimizer_patched_step_method = patch_optimizer_step(wrapper, optimizer.step)
 
 
 def require_local_optimizer(optimizer: Optimizer) -> None:
@@ -37,23 +48,19 @@ def require_local_optimizer(optimizer: Optimizer) -> None:
         )
 
 
-def optimized(optimizer: Optimizer) -> list[Tensor]:
-    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
-
-
 def corrected_step(rounds: Rounds, optimizer: Optimizer, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Takes `step` on v in place of g, unless a loss scaler has found an overflow."""
     if not _unscale(optimizer):
         return None
     closure = args[0] if args and callable(args[0]) else kwargs.get("closure")
     if closure is None:
-        rounds.correct(count=True)
+        rounds.correct(optimizer, count=True)
         return step(*args, **kwargs)
     calls = count()
 
     def corrected() -> Any:  # the gradient does not exist before this, and L-BFGS asks for many
         loss = closure()
-        rounds.correct(count=next(calls) == 0)
+        rounds.correct(optimizer, count=next(calls) == 0)
         return loss
 
     return step(corrected, *args[1:], **kwargs) if args else step(**kwargs | {"closure": corrected})
@@ -68,6 +75,6 @@ def _unscale(optimizer: Any) -> bool:
     optimizer.found_inf = optimizer.grad_scale = None
     if found_inf:
         return False
-    if scale is not None and (gradients := [p.grad for p in optimized(optimizer) if p.grad is not None]):
+    if scale is not None and (gradients := [local(p.grad) for p in optimized([optimizer]) if p.grad is not None]):
         torch._foreach_mul_(gradients, scale.double().reciprocal().float().view(()))
     return True

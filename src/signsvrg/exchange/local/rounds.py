@@ -1,175 +1,256 @@
-"""The rounds of local steps, whatever loop drives them. With floats and no correction, it is DiLoCo.
+"""The rounds of local steps, whatever loop drives them. With floats and nothing else, it is DiLoCo."""
 
-δ = the ranks' mean of (w − anchor);    m ← β·m + δ;    anchor ← anchor + outer_lr·(δ + β·m);    w ← anchor
-"""
-
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from itertools import compress
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from signsvrg.exchange.link import Link
-from signsvrg.exchange.local.buffers import Buffers
+from signsvrg.exchange.base import optimized
+from signsvrg.exchange.comm.replicas import equalize, start_equal
+from signsvrg.exchange.comm.topology import Topology
+from signsvrg.exchange.local.averagers import AVERAGERS
 from signsvrg.exchange.local.drift import Drift
-from signsvrg.exchange.local.means import MEANS
+from signsvrg.exchange.local.loads import Loads
+from signsvrg.exchange.local.message import Message
 from signsvrg.exchange.local.options import LocalOptions
-from signsvrg.exchange.local.vector import Vector, overwrite
+from signsvrg.exchange.local.outer import Outer
+from signsvrg.exchange.local.unstepped import Buffers, Frozen, average_
+from signsvrg.exchange.shards import local, reshard
+from signsvrg.exchange.vector import Vector, copy_, overwrite
 from signsvrg.finite import first_non_finite, non_finite_error
-from signsvrg.transfer import to_host
-
-FORMAT_VERSION = 1
 
 
 class Rounds:
     """Every rank makes the same calls in the same order. Around each step: `before_step`, `correct`, `after_step`."""
 
-    def __init__(self, model: nn.Module, link: Link, options: LocalOptions) -> None:
-        self._model, self._link, self._options = model, link, options
-        self._steps = self._steps_in_round = 0
-        self._own: dict[str, Tensor] | None = None  # set aside, while the model holds the agreed values
-        self._cover([name for name, parameter in model.named_parameters() if parameter.requires_grad])
+    def __init__(
+        self, model: nn.Module, topology: Topology, options: LocalOptions, optimizers: Callable[[], Sequence[Optimizer]]
+    ) -> None:
+        self.model, self.topology, self._options, self.optimizers = model, topology, options, optimizers
+        self.steps = self.steps_in_round = 0
+        self.have_stepped: set[int] = set()  # optimizers, in a step that is not over
+        self.set_aside: dict[str, Tensor] | None = None  # this rank's own values, while the model holds global ones
+        self.loads = Loads(model)
+        self.cover([name for name, parameter in model.named_parameters() if parameter.requires_grad])
 
     @torch.no_grad()
-    def _cover(self, names: Sequence[str]) -> None:
-        """Starts afresh from the weights as they are."""
-        named: dict[str, Tensor] = dict(self._model.named_parameters())
-        self._names, self._trained = list(names), [named[name] for name in names]
-        self._covered: set[Tensor] = set(self._trained)
-        self._anchor = Vector(self._trained).fill_(self._trained)
-        self._momentum = Vector(self._trained) if self._options.outer_momentum else None
-        self._mean = MEANS[self._options.exchange](self._trained, self._link)
-        self._drift = Drift(self._trained, self._mean, self._link) if self._options.correct_drift else None
-        self._tracked_buffers, self._anchored = Buffers(self._model), False
+    def cover(self, names: Sequence[str], followers: Collection[str] = ()) -> None:
+        """Starts afresh from the weights as they are. `followers` are frozen, and are covered since they change."""
+        reshard(self.model)
+        named: dict[str, Tensor] = dict(self.model.named_parameters())
+        self.covered, self.followers = {name: named[name] for name in names}, list(followers)
+        self._parameters = parameters = list(self.covered.values())
+        self.loads.watched = set(parameters)
+        self.outer = Outer(self.model, parameters, self.topology, self._options)
+        self.averager = AVERAGERS[self._options.exchange](parameters, self.topology, self._options)
+        self.drift = Drift(parameters, self.topology.between, self.outer.home) if self._options.correct_drift else None
+        self.buffers, self.frozen = Buffers(self.model), Frozen(self.model, self.loads.watched, self.topology.device)
+        self.message: Message | None = None
+        self.has_started = False
 
     @torch.no_grad()
-    def before_step(self, optimized: Sequence[Tensor]) -> None:
-        if self._own is not None:
+    def before_step(self, optimizer: Optimizer) -> None:
+        if self.set_aside is not None:
             raise RuntimeError("A step on the agreed model would be lost. Step outside `with ....agreed():`.")
-        late = [parameter for parameter in optimized if parameter.requires_grad and parameter not in self._covered]
-        wanted = [parameter for parameter in self._trained if parameter.requires_grad] + late
-        if late or 0 < len(wanted) < len(self._trained):  # momentum and residuals would go on moving a frozen one
+        self._catch_up()
+        self._follow_freezing(optimizer)
+        if not self.has_started:  # weights that were set since the start are no pseudo-gradient
+            start_equal(list(map(local, self._parameters)), self.topology)
+            self.outer.weights.fill_(self._parameters)
+            self.has_started = True
+
+    def _follow_freezing(self, optimizer: Optimizer) -> None:
+        own = optimized([optimizer])
+        # A loop may freeze one optimizer's parameters for the step of another, which means nothing.
+        exempt = {*optimized(self.optimizers()), *(self.covered[name] for name in self.followers)} - set(own)
+        late = [parameter for parameter in own if parameter.requires_grad and parameter not in self.loads.watched]
+        kept = [p for name, p in self.covered.items() if p.requires_grad or p in exempt or name in self.followers]
+        if late or 0 < len(kept) < len(self.covered):  # momentum and residuals would go on moving a frozen one
             self.sync()
-            self._link.broadcast_(late)
-            names: dict[Tensor, str] = {parameter: name for name, parameter in self._model.named_parameters()}
+            names: dict[Tensor, str] = {parameter: name for name, parameter in self.model.named_parameters()}
+            wanted = dict.fromkeys([*kept, *late, *(self.covered[name] for name in self.followers)])
             if any(parameter not in names for parameter in wanted):
                 raise ValueError("The optimizer trains parameters that are not the model's. Make them part of it.")
-            self._cover([names[parameter] for parameter in dict.fromkeys(wanted)])
-        if not self._anchored:  # weights that were loaded since the start are no move
-            if self._link.uncounted().sum_numbers([bool(self._moves().whole.any())])[0]:
-                self._link.uncounted().broadcast_(self._trained)
-                self._anchor.fill_(self._trained)
-            self._anchored = True
+            self.cover([names[parameter] for parameter in wanted], self.followers)
 
-    def correct(self, count: bool) -> None:
-        if self._drift:
-            self._drift.correct(count)
+    def correct(self, optimizer: Optimizer, count: bool) -> None:
+        if self.drift:
+            self.drift.correct(set(optimized([optimizer])), count)
 
-    def after_step(self) -> None:
-        """Also for a step that was skipped, so that the ranks' rounds end together."""
-        self._steps, self._steps_in_round = self._steps + 1, self._steps_in_round + 1
-        if self._steps_in_round >= self._options.sync_every:
-            self.sync()
+    @torch.no_grad()
+    def after_step(self, optimizer: Optimizer) -> None:
+        """Also if it was skipped, so that rounds end together. A step is over when all have stepped, or one again."""
+        optimizers = list(self.optimizers())
+        index = optimizers.index(optimizer)
+        again, self.have_stepped = index in self.have_stepped, self.have_stepped | {index}
+        if not again and len(self.have_stepped) < len(optimizers):
+            return
+        self.have_stepped = {index} if again else set()
+        self.steps, self.steps_in_round = self.steps + 1, self.steps_in_round + 1
+        if message := self.message:
+            message.age += 1
+            if message.age >= self._options.overlap_steps:
+                self._land()
+            elif message.age == self._turning_age:
+                message.advance()
+        if self.steps_in_round >= self._options.sync_every:
+            self._end_round(overlapped=self._options.overlap_steps > 0)
+
+    @property
+    def _turning_age(self) -> int:
+        """On more than two islands a message has two stages, and each gets half of the time."""
+        return -(-self._options.overlap_steps // 2)
+
+    @property
+    def is_settled(self) -> bool:
+        """All ranks hold the global parameters."""
+        return not (self.steps_in_round or self.have_stepped or self.message)
 
     @torch.no_grad()
     def sync(self) -> None:
         """Ends the round, however short it is."""
         self.back_to_own()
-        if self._steps_in_round:
-            self._agree(commit=True)
-            if self._drift:
-                self._drift.end_round()
-            self._steps_in_round = 0
+        self._catch_up()
+        if self.message:
+            self._land()
+        if not self.is_settled:
+            self._end_round(overlapped=False)
+            self.have_stepped = set()
 
-    def _moves(self) -> Vector:
-        moves = Vector(self._trained).fill_(self._trained)
-        # Rounded as the weights were when they set out, or in half precision the rounding would count as a move.
-        starts = [part.to(p.dtype) for part, p in zip(self._anchor.parts, self._trained, strict=True)]
-        torch._foreach_sub_(moves.parts, starts)
-        return moves
+    def _end_round(self, overlapped: bool) -> None:
+        self.message = Message(self.outer.current() if overlapped else None, self.drift and self.drift.end_round())
+        self.message.send(self.outer, self.averager)
+        self.steps_in_round = 0
+        if not overlapped:
+            self._land()
 
-    def _agree(self, commit: bool) -> None:
-        moves = self._moves()
-        self._mean.average_(moves.whole, commit)
-        if (name := first_non_finite(dict(zip(self._names, moves.parts, strict=True)))) is not None:
-            raise non_finite_error(name, self._steps - 1, "move of some rank")
-        if self._momentum:
-            beta, momentum = self._options.outer_momentum, self._momentum.whole
-            moves.whole.add_((momentum if commit else momentum.clone()).mul_(beta).add_(moves.whole), alpha=beta)
-        moves.whole.mul_(self._options.outer_lr).add_(self._anchor.whole)
-        torch._foreach_copy_(self._trained, moves.parts)
-        changing = self._tracked_buffers.find_changes(self._link)
-        self._tracked_buffers.align(self._link, changing)
-        if commit:
-            self._anchor, self._tracked_buffers.changing = moves, changing
+    def _land(self) -> None:
+        message, self.message = self.message, None
+        assert message is not None
+        self._apply(message.arrive(), self.outer, message.origin if self.steps_in_round or self.have_stepped else None)
+        self.buffers.changing = self.buffers.align(self.topology)
+        if self.drift and message.deviation:
+            self.drift.update(message.deviation.whole, self._stepped())
+        if apart := self.frozen.apart(self.topology):
+            if self.steps_in_round:  # the ranks have to hold one model before it is covered anew
+                self._end_round(overlapped=False)
+                return
+            average_(apart.values(), self.topology.world)
+            self.cover([*self.covered, *apart], [*self.followers, *apart])
 
-    def _tensors(self) -> dict[str, Tensor]:
-        return dict(zip(self._names, self._trained, strict=True)) | self._tracked_buffers.now()
+    def _stepped(self) -> set[Tensor]:
+        return set(optimized(self.optimizers())) - {self.covered[name] for name in self.followers if not self.covered[name].requires_grad}
+
+    def _apply(self, mean: Vector, outer: Outer, origin: Vector | None) -> None:
+        """Takes the outer step. The rank keeps what it has done since it was at `origin`."""
+        self._require_finite(mean)
+        outer.step(mean, self._stepped())
+        reshard(self.model)
+        target = outer.weights
+        if origin is not None:
+            target = outer.current()
+            target.whole.sub_(origin.whole).add_(outer.weights.whole)
+        copy_(self._parameters, target.parts)
+
+    def _require_finite(self, mean: Vector) -> None:
+        name = first_non_finite(dict(zip(self.covered, mean.parts, strict=True)))
+        if shards := self.topology.shards:  # it may be in another rank's shard
+            flags = shards.uncounted().sum_numbers([each == name for each in self.covered])
+            name = next(compress(self.covered, flags), None)
+        if name is not None:
+            raise non_finite_error(name, self.steps - 1, "pseudo-gradient of some rank")
+
+    def _catch_up(self) -> None:
+        """With what happened outside training: a resume with a message under way, and weights that were loaded."""
+        if (message := self.message) and message.is_unsent:
+            with self.topology.traffic.uncounted():  # it was counted when it first left
+                message.send(self.outer, self.averager)
+                if message.age >= self._turning_age:
+                    message.advance()
+        if (loaded := self.loads.take()) and self.has_started:
+            self._restart_from(loaded)
+
+    def _restart_from(self, changed: Collection[Tensor]) -> None:
+        """These parameters' values become the global ones, as the first rank has them."""
+        indices = [index for index, parameter in enumerate(self._parameters) if parameter in changed]
+        equalize([local(self._parameters[index]) for index in indices], self.topology.world)
+        mean = self.message.arrive() if self.message else None
+        for index in indices:
+            value = local(self._parameters[index])
+            self.outer.restart(index, value)
+            self.averager.forget(index)
+            if mean and self.message and self.message.origin:
+                mean.parts[index].zero_()
+                self.message.origin.parts[index].copy_(value)
 
     @contextmanager
-    def agreed(self, ranks_answer: bool = True) -> Iterator[None]:
+    def editing(self) -> Iterator[None]:
+        self.sync()
+        yield
+        with torch.no_grad():
+            self.loads.take()
+            reshard(self.model)
+            if not self.has_started:
+                return
+            if any(name not in dict(self.model.named_parameters()) for name in self.covered):  # as pruning renames them
+                start_equal([local(each) for each in (*self.model.parameters(), *self.model.buffers())], self.topology)
+                self.cover([name for name, parameter in self.model.named_parameters() if parameter.requires_grad])
+                return
+            equalize([local(each) for each in (*self.model.parameters(), *self.model.buffers())], self.topology.world)
+            pairs = zip(self._parameters, self.outer.weights.parts, strict=True)
+            self._restart_from({p for p, old in pairs if not local(p).to(old.device).equal(old.to(p.dtype))})
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All that may be this rank's own."""
+        return {name: local(p) for name, p in (self.covered | self.frozen.changed_here()).items()} | self.buffers.now()
+
+    @contextmanager
+    def agreed(self, together: bool = True) -> Iterator[None]:
         """The model as if the round ended now, or without the others as the last one did. The run is not changed."""
-        if not self._steps_in_round or self._own is not None:
+        if self.set_aside is None and together:
+            with torch.no_grad():
+                self._catch_up()
+        if self.is_settled or self.set_aside is not None:
             yield
             return
-        bits_sent = self._link.bits_sent
         try:
             with torch.no_grad():
-                self._own = {name: tensor.clone() for name, tensor in self._tensors().items()}
-                if ranks_answer:
-                    self._agree(commit=False)
+                self.set_aside = {name: own.to(self.outer.home, copy=True) for name, own in self.tensors().items()}
+                if together:
+                    self._preview()
                 else:
-                    torch._foreach_copy_(self._trained, self._anchor.parts)
-            self._link.bits_sent = bits_sent
+                    copy_(self._parameters, self.outer.weights.parts)
             yield
         finally:
             self.back_to_own()
 
+    def _preview(self) -> None:
+        assert self.set_aside is not None
+        outer, has_moved = self.outer.preview(), bool(self.steps_in_round or self.have_stepped)
+        if self.message:
+            self._apply(self.message.arrive().clone(), outer, self.message.origin if has_moved else None)
+        with self.topology.traffic.uncounted():
+            if has_moved:
+                mean = outer.pseudo_gradient(outer.current())
+                self.averager.start(mean.whole, commit=False).wait()
+                self._apply(mean, outer, None)
+            self.buffers.align(self.topology)
+            apart = self.frozen.apart(self.topology)
+            self.set_aside = {name: local(parameter).clone() for name, parameter in apart.items()} | self.set_aside
+            average_(apart.values(), self.topology.world)
+
     @torch.no_grad()
     def back_to_own(self) -> None:
-        own, self._own = self._own, None
-        overwrite(self._tensors(), own or {})
-
-    def shared_state(self) -> dict[str, Any]:
-        """What is the same on all ranks."""
-        return {
-            "names": self._names,
-            "steps": self._steps,
-            "steps_in_round": self._steps_in_round,
-            "anchor": to_host(self._anchor.parts, copy=True) if self._anchored else None,
-            "momentum": self._momentum and to_host(self._momentum.parts, copy=True),
-            "changing_buffers": sorted(self._tracked_buffers.changing),
-        }
-
-    def own_state(self, optimizer: Optimizer) -> dict[str, Any]:
-        tensors = self._own or self._tensors()
-        return {
-            "tensors": to_host(tensors, copy=True),
-            "optimizer": to_host(optimizer.state_dict(), copy=True),
-            "residuals": self._mean.state_dict(),
-            "drift": self._drift and self._drift.state_dict(),
-        }
-
-    @torch.no_grad()
-    def load(self, shared: Mapping[str, Any], own: Mapping[str, Any] | None) -> None:
-        """The model is left alone until `back_to_own`. Without a state of its own, a rank starts a round from it."""
-        shapes = {name: tensor.shape for name, tensor in self._model.state_dict().items()}
-        stored = dict(zip(shared["names"], shared["anchor"] or (), strict=False)) | (own["tensors"] if own else {})
-        if any(shapes.get(name) != tensor.shape for name, tensor in stored.items()):
-            raise ValueError("The stored local steps do not fit this model. Load them into the one they came from.")
-        self._cover(shared["names"])
-        self._steps, self._steps_in_round, self._own = shared["steps"], 0, None
-        if self._momentum and shared["momentum"]:
-            self._momentum.fill_(shared["momentum"])
+        """Weights that were loaded meanwhile stay."""
+        own, self.set_aside = self.set_aside, None
         if own is None:
             return
-        if shared["anchor"]:
-            self._anchor.fill_(shared["anchor"])
-            self._anchored = True
-        self._steps_in_round, self._own = shared["steps_in_round"], dict(own["tensors"])
-        self._tracked_buffers.changing = set(shared["changing_buffers"])
-        self._mean.load_state_dict(own["residuals"])
-        if self._drift and own["drift"]:
-            self._drift.load_state_dict(own["drift"])
+        reshard(self.model)
+        loaded = self.loads.take() or set()
+        tensors: dict[str, Tensor] = dict(self.model.named_parameters()) | self.buffers.now()  # type: ignore[operator]
+        overwrite(tensors, {name: value for name, value in own.items() if tensors[name] not in loaded})
+        if loaded:
+            self._restart_from(loaded)

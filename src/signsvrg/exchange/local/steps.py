@@ -1,8 +1,7 @@
 """Local steps for a plain PyTorch loop."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
-from copy import deepcopy
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from types import MethodType
 from typing import Any
@@ -11,20 +10,25 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
-from signsvrg.exchange.link import Link
-from signsvrg.exchange.local import inner
+from signsvrg.exchange import state as states
+from signsvrg.exchange.base import optimized
+from signsvrg.exchange.comm.hosts import IslandSize
+from signsvrg.exchange.comm.replicas import start_equal
+from signsvrg.exchange.gradients import require_dense, trainable
+from signsvrg.exchange.local import inner, saving
+from signsvrg.exchange.local.hidden import Selector
+from signsvrg.exchange.local.islands import IslandAverage, find_topology
 from signsvrg.exchange.local.options import LocalOptions
-from signsvrg.exchange.local.rounds import FORMAT_VERSION, Rounds
-from signsvrg.exchange.replicas import start_alike
-from signsvrg.validation import require_format
+from signsvrg.exchange.local.rounds import Rounds
+from signsvrg.exchange.shards import local, reshard
 
 _MARK = "signsvrg_local_steps"
 
 
 class LocalSteps:
-    """Lets each rank take `sync_every` steps of its own, and then moves all by the mean of their moves.
+    """Lets each island take `sync_every` steps of its own, and then moves all by their mean pseudo-gradient.
 
-        local = LocalSteps(model, optimizer, sync_every=8)
+        local = LocalSteps(model, optimizer, sync_every=8, island_size="node")
         for batch in loader:
             ...
             optimizer.step()  # or scaler.step(optimizer)
@@ -33,16 +37,25 @@ class LocalSteps:
     Every rank must take as many steps. Evaluate under `with local.agreed():`.
 
     Args:
-        model: on its device, and not wrapped in DistributedDataParallel. It is given the first rank's weights.
-        exchange: the moves travel as "onebit", or with "allreduce" as floats.
-        correct_drift: for shards that pull against each other. It doubles the traffic.
-        outer_lr, outer_momentum: of the Nesterov step that takes the mean move. As they are, it is simply made.
+        model: on its device. It may be bare, or under DDP or `fully_shard` inside each island. It is given the first
+            rank's weights.
+        optimizer: one, or a list whose members each step once in a step.
+        exchange: pseudo-gradients travel as "onebit" or "twobit", as floats with "allreduce", or sparse with "topk".
+        correct_drift: for non-IID data that pulls the islands apart. It doubles the traffic.
+        outer_lr, outer_momentum: of the outer Nesterov step. As they are, the mean pseudo-gradient is simply added.
+        island_size: "node", or how many ranks average their gradients at every step. By default each is alone.
+        orthogonalize: even out the singular values of the hidden matrices' mean pseudo-gradients, or of those that a
+            function of a parameter's name and tensor picks.
+        overlap_steps: go on training for this many steps while a round's message travels.
+        offload: keep the state of local steps in host memory.
+        topk_density: the share of the values that "topk" sends.
+        bypass_ddp: switch off the averaging of a DDP wrapper over all ranks, such as `transformers.Trainer` makes.
     """
 
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Optimizer,
+        optimizer: Optimizer | Sequence[Optimizer],
         sync_every: int = 8,
         exchange: str = "onebit",
         correct_drift: bool = False,
@@ -50,34 +63,43 @@ class LocalSteps:
         outer_lr: float = 1.0,
         outer_momentum: float = 0.0,
         process_group: dist.ProcessGroup | None = None,
+        island_size: IslandSize = None,
+        orthogonalize: bool | Selector = False,
+        overlap_steps: int = 0,
+        offload: bool = False,
+        topk_density: float = 1 / 32,
+        bypass_ddp: bool = False,
     ) -> None:
-        options = LocalOptions(sync_every, exchange, correct_drift, outer_lr, outer_momentum)
+        outer = outer_lr, outer_momentum, orthogonalize
+        options = LocalOptions(sync_every, exchange, correct_drift, *outer, overlap_steps, offload, topk_density)
         if not (dist.is_available() and dist.is_initialized()):
             raise ValueError("LocalSteps needs a process group. Call torch.distributed.init_process_group first.")
-        if hasattr(optimizer.step, _MARK):
-            raise ValueError("This optimizer takes local steps already. Make one LocalSteps for it.")
-        inner.require_local_model(model)
-        inner.require_local_optimizer(optimizer)
-        trained = {parameter for parameter in model.parameters() if parameter.requires_grad}
-        if trained != {parameter for parameter in inner.optimized(optimizer) if parameter.requires_grad}:
-            raise ValueError(
-                "LocalSteps follows one optimizer, which has to train just the model's trainable parameters. Freeze "
-                "those that it does not train, or make its others part of the model."
-            )
-        self._link, self._optimizer = Link(next(iter(trained)).device, process_group), optimizer
-        start_alike(model, self._link)
-        self._rounds = Rounds(model, self._link, options)
-        self._follow(optimizer)
+        given = list(optimizer) if isinstance(optimizer, Sequence) else [optimizer]
+        optimizers = list(map(inner.unwrapped, given))
+        reshard(model)
+        _require_fit(model, optimizers)
+        self._topology = topology = find_topology(model, island_size, process_group)
+        self._average = IslandAverage(model, topology, bypass_ddp)
+        topology.comment("LocalSteps", island_size or ("node" if topology.shards or topology.inner.size > 1 else None))
+        start_equal([local(tensor) for tensor in (*model.parameters(), *model.buffers())], topology)
+        if topology.is_one_island:  # no round will end, so it needs no state
+            options = LocalOptions(sync_every)
+        self._rounds = Rounds(model, topology, options, lambda: optimizers)
+        for wrapper, each in zip(given, optimizers, strict=True):
+            self._follow(each)
+            inner.tell_wrapper(wrapper, each)
 
     def _follow(self, optimizer: Any) -> None:
         """Not by step hooks: they run twice where a step calls its parent's, and cannot skip a step."""
-        rounds, step = self._rounds, optimizer.step
+        step = optimizer.step
 
         @wraps(getattr(step, "__func__", step))
         def local_step(_: Optimizer, *args: Any, **kwargs: Any) -> Any:
-            rounds.before_step(inner.optimized(optimizer))
-            output = inner.corrected_step(rounds, optimizer, step, *args, **kwargs)
-            rounds.after_step()
+            if self._topology.is_one_island:
+                return inner.corrected_step(self._rounds, optimizer, step, *args, **kwargs)
+            self._rounds.before_step(optimizer)
+            output = inner.corrected_step(self._rounds, optimizer, step, *args, **kwargs)
+            self._rounds.after_step(optimizer)
             return output
 
         setattr(local_step, _MARK, True)
@@ -87,8 +109,13 @@ class LocalSteps:
 
     @property
     def bits_sent(self) -> int:
-        """What this rank has sent for training, both ways together."""
-        return self._link.bits_sent
+        """What this rank has sent for training, both ways together. A DDP or FSDP wrapper's traffic is not in it."""
+        return self._topology.traffic.bits_sent
+
+    @property
+    def link_bits_sent(self) -> int:
+        """The part of `bits_sent` that left this rank's island."""
+        return self._topology.traffic.link_bits_sent
 
     def sync(self) -> None:
         """Ends the round now, so that all ranks hold one model. Every rank calls it when training is over."""
@@ -98,30 +125,43 @@ class LocalSteps:
         """Inside it, the model is what `sync` would make it. The run is not changed. Every rank has to enter it."""
         return self._rounds.agreed()
 
+    def editing(self) -> AbstractContextManager[None]:
+        """Ends the round, and takes the first rank's changes inside it for a new start. Every rank has to enter it."""
+        return nullcontext() if self._topology.is_one_island else self._rounds.editing()
+
+    def no_sync(self) -> AbstractContextManager[None]:
+        """As DDP's, it spares the average inside the island while gradients accumulate."""
+        return self._average.no_sync()
+
     def state_dict(self) -> dict[str, Any]:
         """This rank's own, with its weights and its optimizer's state. It starts no collective: save every rank's."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "rank": self._link.rank,
-            "ranks": self._link.size,
-            "bits_sent": self.bits_sent,
-            "shared": self._rounds.shared_state(),
-            "own": self._rounds.own_state(self._optimizer),
-        }
+        island, own = saving.rank_state(self._rounds)
+        place = states.place(self._topology) | self._topology.traffic.counts()
+        state = {"shared": saving.shared_state(self._rounds), "own": island | own}
+        return states.for_any_checkpointer({"format_version": saving.FORMAT_VERSION, **place, **state})
 
     def load_state_dict(self, state_dict: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         """Takes this rank's own state, or a list of every rank's. Sets the model and the optimizer too."""
-        states = [state_dict] if isinstance(state_dict, Mapping) else state_dict
-        for state in states:
-            require_format(state, FORMAT_VERSION, "The state of local steps")
-        places, own = [(state["rank"], state["ranks"]) for state in states], (self._link.rank, self._link.size)
-        if own not in places:
+        given, world = states.given_states(state_dict, saving.FORMAT_VERSION, "The state of local steps"), self._topology.world
+        if not (own := [state for state in given if states.is_own(state, self._topology)]):
             raise ValueError(
-                f"This is rank {own[0]} of {own[1]}, and it was given the state of (rank, ranks) = {places}. Load each "
-                "rank's own. To go on with more or fewer ranks, load only a model that was saved under agreed()."
+                f"This is rank {world.rank} of {world.size} in islands of {self._topology.inner.size}, and it was given "
+                f"the state of (rank, ranks) = {[(state['rank'], state['ranks']) for state in given]}. Load each rank's "
+                "own. To go on with other ranks or islands, load only a model that was saved under agreed()."
             )
-        state = states[places.index(own)]
-        self._rounds.load(state["shared"], state["own"])
+        saving.load(self._rounds, own[0]["shared"], own[0]["own"])
         self._rounds.back_to_own()
-        self._optimizer.load_state_dict(deepcopy(state["own"]["optimizer"]))
-        self._link.bits_sent = state["bits_sent"]
+        self._topology.traffic.restore(own[0])
+
+
+def _require_fit(model: nn.Module, optimizers: Sequence[Optimizer]) -> None:
+    for optimizer in optimizers:
+        if hasattr(optimizer.step, _MARK):
+            raise ValueError("This optimizer takes local steps already. Make one LocalSteps for it.")
+        inner.require_local_optimizer(optimizer)
+    require_dense(model, "sync_every")
+    if set(trainable(model)) != {parameter for parameter in optimized(optimizers) if parameter.requires_grad}:
+        raise ValueError(
+            "LocalSteps needs optimizers that train just the model's trainable parameters. Freeze those that none "
+            "trains, pass all your optimizers as a list, or make their other parameters part of the model."
+        )

@@ -9,34 +9,35 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from signsvrg.exchange.base import Exchange, ExchangeOptions
-from signsvrg.exchange.bitplanes import count_votes, majority
-from signsvrg.exchange.header import OVERFLOW, Verdict, merge_headers, pack_header
-from signsvrg.exchange.link import Link
-from signsvrg.exchange.rank_state import with_all_ranks
-from signsvrg.exchange.scaled_signs import subtract, subtract_mean
-from signsvrg.exchange.stepping import Move, Step, Stepper, find_culprit, mean_sizes, rates_of, without_decay
-from signsvrg.exchange.transport import Transport
+from signsvrg.exchange.base import Exchange
+from signsvrg.exchange.comm.topology import Topology
+from signsvrg.exchange.comm.transport import Transport
+from signsvrg.exchange.signs.bitplanes import count_votes, majority
+from signsvrg.exchange.signs.header import OVERFLOW, Verdict, merge_headers, pack_header
+from signsvrg.exchange.signs.scaled import RESIDUAL, subtract, subtract_mean
+from signsvrg.exchange.signs.stepping import Move, Step, Stepper, find_culprit, mean_sizes, rates_of, without_decay
+from signsvrg.exchange.state import SIGNS_KEY, Entry, RankState, layout, own_entry
 from signsvrg.kernels.interface import PendingTally, Tally
 from signsvrg.kernels.launch import APPLY, ENCODE
 from signsvrg.kernels.noise import coins, noise_key
 from signsvrg.kernels.operand import packed_bytes
 from signsvrg.kernels.table import GRADIENT, LR, OFFSET, Table
 from signsvrg.kernels.trial import Job
-from signsvrg.transfer import upload
+from signsvrg.transfer import to_host, upload
 
 _TIE_BREAKER = -1  # stands in for a rank, in the key of the coins that all ranks share
 
 
 class SignExchange(Exchange, Stepper):
-    """Takes the place of the optimizer's `stepper`."""
+    """Takes the place of the optimizer's `stepper`. An island steps as one rank, on the mean that DDP has taken in it."""
 
-    uses_ddp, sends_signs = False, True
+    needs_one_optimizer = sends_signs = True
     name: str
     most_ranks_unsliced: int
 
-    def __init__(self, link: Link, options: ExchangeOptions) -> None:
-        super().__init__(link, options)
+    def __init__(self, topology: Topology) -> None:
+        super().__init__(topology)
+        self.link = link = topology.between
         self._transport = Transport(link, self.most_ranks_unsliced)
         self.noise_stream = link.rank
         self._sent = self._overflow = False
@@ -58,12 +59,9 @@ class SignExchange(Exchange, Stepper):
                 "SignSGD, SignSGDPlus and EFSignSGD."
             )
 
-    def serve(self, optimizer: Any) -> None:
-        super().serve(optimizer)
-        optimizer.stepper = self
-
-    def before_forward(self) -> None:
-        pass
+    def serve(self, optimizers: Sequence[Any]) -> None:
+        super().serve(optimizers)
+        optimizers[0].stepper = self
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
         if self._scaler is None:
@@ -79,11 +77,23 @@ class SignExchange(Exchange, Stepper):
             self._scaler.load_state_dict({**before, "scale": scale, "_growth_tracker": 0})
         return output
 
-    def with_all_ranks(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
-        return with_all_ranks(optimizer_state, self.link)
+    def rank_state(self, optimizer_state: dict[str, Any]) -> RankState | None:
+        if self.link.size == 1 or not any(optimizer_state["state"].values()):
+            return None
+        return RankState(to_host(optimizer_state["state"]), {})
 
-    def own_state(self, stored: list[Any]) -> Any:
-        return stored[self.link.rank] if len(stored) == self.link.size else None
+    def stored(self, optimizer_state: dict[str, Any], entries: list[Entry | None]) -> dict[str, Any]:
+        """The mean of the states at hand goes where any other run looks for state."""
+        known = [entry for entry in entries if entry]
+        mean = {
+            index: {name: sum(each[index][name] for each in known) / len(known) for name in state.keys() - {RESIDUAL}}
+            for index, state in (known[0] if known else {}).items()
+        }
+        own = {**optimizer_state[SIGNS_KEY], **layout(self.topology), "ranks": entries}
+        return {**optimizer_state, "state": mean, SIGNS_KEY: own}
+
+    def own_state(self, stored: dict[str, Any]) -> Any:
+        return own_entry(stored, self.topology)
 
     def jobs(self, q: float, commits: Sequence[bool], scaled: bool) -> set[Job]:
         planes = {1, self.link.size} if scaled else {self._planes()}
@@ -139,11 +149,11 @@ class SignExchange(Exchange, Stepper):
         used = np.array([gradient is not None for gradient in step.table.columns[GRADIENT]])
         front = pack_header(upload(np.array([0, OVERFLOW]), bits.device) if counts is None else counts, used, scales)
         parts, self._sent = self._transport.parts, True
-        rows = self._transport.deal(torch.cat([front.expand(parts, -1), bits.view(parts, -1)], dim=1))()
+        rows = self._transport.scatter(torch.cat([front.expand(parts, -1), bits.view(parts, -1)], dim=1))()
         return merge_headers(rows[:, : len(front)], len(used), scales is not None), rows[:, len(front) :]
 
     def _join_slices(self, planes: Tensor) -> Tensor:
-        return self._transport.collect(planes)().transpose(0, 1).flatten(1).contiguous()
+        return self._transport.gather(planes)().transpose(0, 1).flatten(1).contiguous()
 
 
 class MeanOfSigns(SignExchange):

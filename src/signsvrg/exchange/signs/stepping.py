@@ -1,4 +1,4 @@
-"""How a sign optimizer's step reaches the weights: here alone, and in `signs` together with other ranks.
+"""How a sign optimizer's step reaches the weights: here alone, and in `exchange` together with other ranks.
 
 Whatever a step depends on stays on the device, and the host waits once, to learn how it went.
 """
@@ -77,8 +77,8 @@ class Stepper:
         if not finite.all():
             step.refuse(int(finite.int().argmin()))
 
-    def own_state(self, stored: list[Any]) -> Any:
-        """Of the optimizer states that an exchange has saved, the one to go on with. None if they do not fit."""
+    def own_state(self, stored: dict[str, Any]) -> Any:
+        """Of the ranks' states that an exchange has saved, the one to go on with. None if they do not fit."""
 
 
 def find_culprit(table: Table) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from signsvrg.exchange.stepping import Step, mean_sizes, without_decay
-from signsvrg.exchange.transport import Transport
+from signsvrg.exchange.signs.stepping import Step, mean_sizes, without_decay
+from signsvrg.exchange.comm.transport import Transport
 from signsvrg.kernels.layout import flat
 from signsvrg.kernels.table import GRADIENT, OFFSET, Table
 from signsvrg.transfer import upload
@@ -55,7 +55,7 @@ def subtract_mean(
         own_scales[index] = mean_sizes(residuals).float()
         step.backend.encode(residuals, step.key, bits)
         subtract(step, residuals, bits[None], own_scales[None, index], own_rates)
-    gathered = transport.collect(torch.cat([own_scales.view(torch.uint8), bits]))()
+    gathered = transport.gather(torch.cat([own_scales.view(torch.uint8), bits]))()
 
     all_scales = gathered[:, : own_scales.nbytes].contiguous().view(torch.float32)
     rank, row = upload(np.array([piece[:2] for piece in pieces], dtype=np.int64).reshape(-1, 2), rows.device).T

@@ -1,0 +1,32 @@
+"""Everything that the exchanges need from PyTorch and that no public name gives."""
+
+from collections.abc import Callable
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+
+def timeout_of(device: torch.device) -> timedelta:
+    """The default group's, which a new group does not inherit."""
+    assert dist.group.WORLD is not None
+    return dist.group.WORLD._get_backend(device).options._timeout
+
+
+def default_store() -> dist.Store:
+    return dist.distributed_c10d._get_default_store()
+
+
+def at_end_of_backward(action: Callable[[], None]) -> None:
+    """From a hook inside the backward pass. Actions run in the order in which they were given."""
+    torch.autograd.Variable._execution_engine.queue_callback(action)
+
+
+def backward_number() -> int:
+    return torch._C._current_graph_task_id()
+
+
+def enclosing_ddp() -> DistributedDataParallel | None:
+    """The wrapper whose forward pass is running."""
+    return DistributedDataParallel._get_active_ddp_module()

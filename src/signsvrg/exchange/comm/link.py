@@ -1,0 +1,167 @@
+"""Collectives that count their traffic."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from signsvrg.exchange.comm.pending import LAST, Pending, Stages
+from signsvrg.exchange.comm.traffic import Traffic
+from signsvrg.transfer import upload
+
+Arrival = Callable[[], Tensor]
+"""Waits for a collective that is under way, and returns what it brought."""
+
+
+class Link:
+    """One rank's end of a process group.
+
+    It counts the size of each tensor handed to a collective, times the share of it that a rank has to send in a
+    bandwidth-optimal algorithm. A link that is not `slow` lies inside an island.
+    """
+
+    def __init__(
+        self,
+        device: torch.device,
+        group: dist.ProcessGroup | None = None,
+        traffic: Traffic | None = None,
+        slow: bool = True,
+    ) -> None:
+        self.device, self.group, self.traffic, self.slow = device, group, traffic or Traffic(), slow
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+
+    def counted_in(self, traffic: Traffic) -> Self:
+        twin = copy(self)
+        vars(twin).update({name: part.counted_in(traffic) for name, part in vars(self).items() if isinstance(part, Link)})
+        twin.traffic = traffic
+        return twin
+
+    def uncounted(self) -> Self:
+        return self.counted_in(Traffic())
+
+    def count(self, bits: int) -> None:
+        self.traffic.bits_sent += bits
+        self.traffic.link_bits_sent += bits * self.slow
+
+    def count_all_reduce(self, nbytes: int) -> None:
+        self.count(16 * nbytes * (self.size - 1) // self.size)
+
+    def count_broadcast(self, nbytes: int) -> None:
+        self.count(8 * nbytes * (self.size - 1) // self.size)  # the mean over ranks
+
+    def _arrival(self, work: Any, tensor: Tensor) -> Arrival:
+        def arrive() -> Tensor:
+            stop = self.traffic.start_waiting(self.device) if self.slow else None
+            work.wait()
+            if stop:
+                stop()
+            return tensor
+
+        return arrive
+
+    def all_gather(self, row: Tensor) -> Arrival:
+        rows = row.new_empty((self.size, *row.shape))
+        self.count(8 * row.nbytes * (self.size - 1))
+        return self._arrival(dist.all_gather(list(rows), row, group=self.group, async_op=True), rows)
+
+    def all_to_all(self, message: Tensor, sent: Sequence[int], received: Sequence[int]) -> Arrival:
+        """Sends each rank its part of the bytes in `message`. The parts from all ranks arrive end to end."""
+        parts = message.new_empty(sum(received))
+        self.count(8 * (len(message) - sent[self.rank]))
+        work = dist.all_to_all_single(parts, message, list(received), list(sent), self.group, async_op=True)
+        return self._arrival(work, parts)
+
+    def start_sum(self, vector: Tensor) -> Arrival:
+        self.count_all_reduce(vector.nbytes)
+        return self._arrival(dist.all_reduce(vector, group=self.group, async_op=True), vector)
+
+    def broadcast_bytes_(self, message: Tensor, source: int) -> None:
+        self.count_broadcast(message.nbytes)
+        self._arrival(dist.broadcast(message, group=self.group, group_src=source, async_op=True), message)()
+
+    def gather_objects(self, own: Any) -> list[Any]:
+        """Every rank's, on every rank. It is for setting up, and not counted."""
+        objects: list[Any] = [None] * self.size
+        dist.all_gather_object(objects, own, group=self.group)
+        return objects
+
+    def sum_in_stages(self, vector: Tensor) -> Stages[Tensor]:
+        arrival = self.start_sum(vector)
+        yield LAST
+        return arrival()
+
+    def sum_vector_(self, vector: Tensor) -> Tensor:
+        return Pending(self.sum_in_stages(vector)).wait()
+
+    def sum_numbers(self, numbers: Sequence[float]) -> list[float]:
+        total = upload(np.array(numbers, dtype=np.float64), self.device)
+        return self.sum_vector_(total).tolist()
+
+    def sum_(self, tensors: Sequence[Tensor], rounded: bool = False) -> None:
+        """With `rounded` it sends bfloat16, but adds in full precision: an all-reduce would round every partial sum."""
+        for joined in self._joined(tensors):
+            if not rounded:
+                self.sum_vector_(joined)
+                continue
+            message = torch.nn.functional.pad(joined.bfloat16(), (0, -len(joined) % self.size)).view(torch.uint8)
+            sizes = [len(message) // self.size] * self.size
+            slices = self.all_to_all(message, sizes, sizes)().view(torch.bfloat16).view(self.size, -1)
+            own = slices.sum(dim=0, dtype=joined.dtype).bfloat16()
+            joined.copy_(self.all_gather(own.view(torch.uint8))().view(torch.bfloat16).flatten()[: len(joined)])
+
+    def sum_gradients(
+        self,
+        parameters: Sequence[Tensor],
+        own: Mapping[Tensor, Tensor],
+        rounded: bool = False,
+        holders: Sequence[float] | None = None,
+    ) -> dict[Tensor, Tensor]:
+        """Sums in place, where ranks may have gradients for different parameters. `holders` counts them, if known."""
+        if holders is None:
+            holders = self.sum_numbers([parameter in own for parameter in parameters])
+        used = (parameter for parameter, count in zip(parameters, holders, strict=True) if count)
+        sums = {parameter: own[parameter] if parameter in own else torch.zeros_like(parameter) for parameter in used}
+        self.sum_(list(sums.values()), rounded)
+        return sums
+
+    def broadcast_(self, tensors: Sequence[Tensor], source: int = 0) -> None:
+        for joined in self._joined(tensors):
+            self.broadcast_bytes_(joined.view(torch.uint8), source)
+
+    def _joined(self, tensors: Sequence[Tensor]) -> Iterator[Tensor]:
+        """One vector for each dtype, which is written back once the caller is done with it."""
+        for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):
+            members = [tensor.detach() for tensor in tensors if tensor.dtype == dtype]
+            joined = torch.cat([member.reshape(-1).to(self.device) for member in members])
+            yield joined
+            parts = zip(joined.split([member.numel() for member in members]), members, strict=True)
+            torch._foreach_copy_(members, [part.view(member.shape).to(member.device) for part, member in parts])
+
+
+class Alone(Link):
+    """The link inside an island of one rank, or between one island and no other."""
+
+    def __init__(self, device: torch.device, traffic: Traffic) -> None:
+        self.device, self.group, self.traffic, self.slow, self.rank, self.size = device, None, traffic, False, 0, 1
+
+    def all_gather(self, row: Tensor) -> Arrival:
+        return lambda: row[None]
+
+    def all_to_all(self, message: Tensor, sent: Sequence[int], received: Sequence[int]) -> Arrival:
+        return lambda: message
+
+    def start_sum(self, vector: Tensor) -> Arrival:
+        return lambda: vector
+
+    def broadcast_bytes_(self, message: Tensor, source: int) -> None:
+        pass
+
+    def gather_objects(self, own: Any) -> list[Any]:
+        return [own]
+
+    def _joined(self, tensors: Sequence[Tensor]) -> Iterator[Tensor]:
+        return iter(())

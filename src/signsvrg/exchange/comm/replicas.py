@@ -1,0 +1,60 @@
+"""Makes the copies of a model equal, and sends only what differs."""
+
+from collections.abc import Mapping, Sequence
+from itertools import compress
+
+import torch
+from torch import Tensor
+
+from signsvrg.exchange.comm.fingerprints import differing, fingerprints
+from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.comm.speed import warn_if_too_slow
+from signsvrg.exchange.comm.topology import Topology
+
+STATISTICS = ("running_mean", "running_var")
+_SMALL = 4096  # bytes that are cheaper to send than to ask about
+_AT_ONCE = 2**26  # bytes
+
+
+def _unequal(tensors: Sequence[Tensor], link: Link) -> list[Tensor]:
+    if link.size == 1 or not tensors:
+        return []
+    return list(compress(tensors, differing(fingerprints(tensors, link.device), link.uncounted())))
+
+
+def equalize(tensors: Sequence[Tensor], link: Link) -> None:
+    """Overwrites the tensors with the first rank's."""
+    if sum(tensor.nbytes for tensor in tensors) > _SMALL:
+        tensors = _unequal(tensors, link)
+    batch, size = [], 0
+    for index, tensor in enumerate(tensors, 1):
+        batch.append(tensor)
+        if (size := size + tensor.nbytes) >= _AT_ONCE or index == len(tensors):
+            link.broadcast_(batch)
+            batch, size = [], 0
+
+
+def start_equal(tensors: Sequence[Tensor], topology: Topology) -> None:
+    """In place of DDP's first broadcast, and like it not counted. What differs crosses the link once a host."""
+    topology = topology.uncounted()
+    shapes = torch.tensor([len(tensors), *(size for tensor in tensors for size in (*tensor.shape, -tensor.itemsize))])
+    if any(differing(fingerprints([shapes], topology.device), topology.world)):
+        raise ValueError("The ranks' models differ in their shapes or dtypes. Build the same model on every rank.")
+    if tensors := _unequal(tensors, topology.world):
+        topology = topology.by_host()
+        equalize(tensors, topology.inner)
+        largest = max(tensor.nbytes for tensor in tensors)
+        warn_if_too_slow("The first broadcast of the weights", max(largest, _AT_ONCE), tensors, topology)
+        equalize(tensors, topology.between)
+
+
+def align_buffers(buffers: Mapping[str, Tensor], link: Link, average_statistics: bool) -> None:
+    """Running statistics may become the ranks' mean. All other buffers become the first rank's."""
+    averaged = STATISTICS if average_statistics else ()
+    if statistics := [buffer for name, buffer in buffers.items() if name.endswith(averaged)]:
+        # In float64, so that the mean of equal values is that value.
+        joined = torch.cat([each.reshape(-1) for each in statistics])
+        means = link.sum_vector_(joined.to(link.device, torch.float64)).div_(link.size).to(joined.device)
+        parts = zip(means.split([each.numel() for each in statistics]), statistics, strict=True)
+        torch._foreach_copy_(statistics, [part.view(each.shape) for part, each in parts])
+    equalize([buffer for name, buffer in buffers.items() if not name.endswith(averaged)], link)

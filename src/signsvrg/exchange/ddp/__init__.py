@@ -1,0 +1,1 @@
+"""What rides on DistributedDataParallel: floats, float16, PowerSGD, buffers and late parameters."""

@@ -1,0 +1,92 @@
+"""What the rounds store, in the three kinds of `exchange.state`."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
+
+from signsvrg.exchange.local.message import Message
+from signsvrg.exchange.local.rounds import Rounds
+from signsvrg.exchange.shards import is_sharded, local, reshard, sharded_like
+from signsvrg.exchange.state import RankState
+from signsvrg.transfer import to_host
+
+FORMAT_VERSION = 2
+
+
+def shared_state(rounds: Rounds) -> dict[str, Any]:
+    outer = rounds.outer
+    return {
+        "names": list(rounds.covered),
+        "followers": rounds.followers,
+        "steps": rounds.steps,
+        "steps_in_round": rounds.steps_in_round,
+        "have_stepped": sorted(rounds.have_stepped),
+        "anchor": to_host(outer.weights.parts, copy=True) if rounds.has_started else None,
+        "momentum": outer.momentum and to_host(outer.momentum.parts, copy=True),
+        "changing_buffers": sorted(rounds.buffers.changing),
+    }
+
+
+def rank_state(rounds: Rounds) -> RankState:
+    reshard(rounds.model)
+    tensors, buffers = rounds.set_aside or rounds.tensors(), rounds.buffers.now()
+    first, *others = (to_host(tree_map_only(Tensor, local, each.state_dict()), copy=True) for each in rounds.optimizers())
+    island = {
+        "tensors": to_host(tensors, copy=True),
+        "optimizer": first,
+        "other_optimizers": others,
+        "drift": rounds.drift and rounds.drift.state_dict(),
+        "message": rounds.message and rounds.message.state_dict(),
+    }
+    own: dict[str, Any] = {"residuals": rounds.averager.state_dict()}
+    if rounds.topology.inner.size > 1:  # a member's running statistics are its own
+        own["buffers"] = {name: tensors[name].to("cpu", copy=True) for name in buffers if name in rounds.buffers.changing}
+    return RankState(island, own)
+
+
+def _load_optimizer(optimizer: Optimizer, state: Mapping[str, Any]) -> None:
+    """Tensors that are shaped like a parameter's shard become sharded like it."""
+    state = deepcopy(dict(state))
+    parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+    for index, values in state.get("state", {}).items() if any(map(is_sharded, parameters)) else ():
+        like = parameters[index]
+        for name, value in values.items():
+            if isinstance(value, Tensor) and value.dim() and value.shape == local(like).shape:
+                values[name] = sharded_like(value, like)
+    optimizer.load_state_dict(state)
+
+
+@torch.no_grad()
+def load(rounds: Rounds, shared: Mapping[str, Any], entry: Mapping[str, Any] | None) -> None:
+    """The model is left alone until `back_to_own`. Without an entry, a rank starts a round from it."""
+    reshard(rounds.model)
+    shapes = {name: local(tensor).shape for name, tensor in rounds.model.state_dict().items()}
+    stored = dict(zip(shared["names"], shared["anchor"] or (), strict=False)) | (entry["tensors"] if entry else {})
+    if any(shapes.get(name) != tensor.shape for name, tensor in stored.items()):
+        raise ValueError("The stored local steps do not fit this model. Load them into the one they came from.")
+    rounds.cover(shared["names"], shared.get("followers", ()))
+    rounds.loads.take()
+    rounds.steps, rounds.steps_in_round, rounds.have_stepped, rounds.set_aside = shared["steps"], 0, set(), None
+    if rounds.outer.momentum and shared["momentum"]:
+        rounds.outer.momentum.fill_(shared["momentum"])
+    if entry is None:
+        return
+    if shared["anchor"]:
+        rounds.outer.weights.fill_(shared["anchor"])
+        rounds.has_started = True
+    rounds.steps_in_round, rounds.have_stepped = shared["steps_in_round"], set(shared.get("have_stepped", ()))
+    rounds.set_aside = entry["tensors"] | entry.get("buffers", {})
+    rounds.buffers.changing = set(shared["changing_buffers"])
+    rounds.averager.load_state_dict(entry["residuals"])
+    if rounds.drift and entry["drift"]:
+        rounds.drift.load_state_dict(entry["drift"])
+    if entry.get("message"):
+        rounds.message = Message.loaded(entry["message"], list(rounds.covered.values()), rounds.outer)
+    states = [entry["optimizer"], *entry.get("other_optimizers", ())]
+    for optimizer, state in zip(rounds.optimizers(), states, strict=True):
+        _load_optimizer(optimizer, state)
