@@ -9,12 +9,21 @@ defaults:
   - override hydra/job_logging: stdout
 
 seed: 0
-exchange: allreduce  # allreduce, onebit, mean or vote; or the baselines fp16 and powersgd
+exchange: allreduce  # allreduce, onebit, twobit, mean or vote; or the baselines fp16, powersgd and topk
 powersgd_rank: 4
-sync_every: 1  # above 1, ranks take that many steps of their own, and send their moves by allreduce or onebit
-correct_drift: false  # for local steps on shards that pull against each other
+island_size: null  # node, or a number: ranks that average exactly among themselves, and send one message
+shard: false  # shard the model inside each island
+local_checkpoints: false  # each host keeps its own folder, and hosts may leave and join
+
+sync_every: 1  # above 1, islands take that many local steps, and then send their pseudo-gradients
+correct_drift: false  # for non-IID shards that pull against each other
 outer_lr: 1.0
 outer_momentum: 0.0
+orthogonalize: false
+overlap_steps: 0  # steps that are taken while a message travels
+offload: false  # keep the state of local steps in host memory
+topk_density: 0.03125
+
 timeout_seconds: 1800  # how long a rank waits for the others
 
 run_dir: null  # null: a folder in runs_dir that is named after the configuration
@@ -45,6 +54,7 @@ measure_samples: null  # take them over this many evenly spaced samples; null: a
 
 # A run keeps its own files, so Hydra writes none.
 hydra:
+  searchpath: ["pkg://signsvrg.bench.recipes"]
   output_subdir: null
   run:
     dir: .

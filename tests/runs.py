@@ -11,6 +11,7 @@ from signsvrg.bench.cli import main
 from signsvrg.bench.run import run
 
 ROOT = Path(__file__).parents[1]
+TIMES = ("seconds", "run_seconds", "link_wait_share")
 QUICK = ("logger=csv", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false")
 
 
@@ -34,6 +35,6 @@ def weights(folder):
 
 
 def rows(folder):
-    """Without the one column that differs between equal runs."""
+    """Without the columns that differ between equal runs."""
     with (Path(folder) / "metrics.csv").open() as file:
-        return [row | {"seconds": None} for row in csv.DictReader(file)]
+        return [row | dict.fromkeys(TIMES) for row in csv.DictReader(file)]

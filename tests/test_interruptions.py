@@ -10,7 +10,7 @@ from oracle import Regression, fit, loader, network
 from torch import nn
 
 from signsvrg import SignSVRG, SVRGCallback, in_extra_pass
-from signsvrg.lightning.checkpoint_io import AtomicCheckpointIO
+from signsvrg.lightning.checkpoints.atomic import AtomicCheckpointIO
 
 
 class Interrupted(Regression):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from signsvrg.exchange.local.steps import LocalSteps
 from signsvrg.exchange.onebit.hook import OneBitState, onebit_hook
+from signsvrg.exchange.sharded import compress_shards
 from signsvrg.optim.adaptive import AdaptiveSignSVRG
 from signsvrg.optim.error_feedback import EFSignSGD
 from signsvrg.optim.sign_sgd import SignSGD, SignSGDPlus
@@ -19,7 +20,7 @@ from signsvrg.reduction.reducer import VarianceReducer
 # Lightning takes seconds to import and brings torchvision and Triton along, so it is loaded on demand.
 # Where it is loaded already, importing now registers the strategy's name.
 if TYPE_CHECKING or "lightning.pytorch" in sys.modules:
-    from signsvrg.lightning import SVRGCallback, SVRGStrategy
+    from signsvrg.lightning import SVRGCallback, SVRGShardedStrategy, SVRGStrategy
 
 __all__ = [
     "AdaptiveSignSVRG",
@@ -27,17 +28,19 @@ __all__ = [
     "LocalSteps",
     "OneBitState",
     "SVRGCallback",
+    "SVRGShardedStrategy",
     "SVRGStrategy",
     "SignSGD",
     "SignSGDPlus",
     "SignSVRG",
     "VarianceReducer",
+    "compress_shards",
     "in_extra_pass",
     "onebit_hook",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("SVRGCallback", "SVRGStrategy"):
+    if name in ("SVRGCallback", "SVRGShardedStrategy", "SVRGStrategy"):
         return getattr(importlib.import_module("signsvrg.lightning"), name)
     raise AttributeError(f"module 'signsvrg' has no attribute {name!r}")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 
-def shadow(owner: object, name: str, replacement: Callable) -> Callable[[], None]:
+def shadow(owner: object, name: str, replacement: object) -> Callable[[], None]:
     """Puts `replacement` in front of the method, and returns the function that undoes it."""
     attributes = vars(owner)
     previous = attributes.get(name)

@@ -3,6 +3,7 @@
 import atexit
 import os
 import sys
+import time
 import traceback
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -68,6 +69,7 @@ def train(config: DictConfig) -> None:
 
 
 def _train(config: DictConfig) -> None:
+    launched = time.perf_counter()
     from signsvrg.bench.run import run  # slow to import, and --help does not need it
 
     settings = HydraConfig.get()
@@ -79,7 +81,7 @@ def _train(config: DictConfig) -> None:
     chosen = None if config.run_dir is None else Path(str(config.run_dir)).expanduser()
     if settings.mode != RunMode.MULTIRUN:
         try:
-            run(config, chosen or Path(config.runs_dir) / folder_name(plain))
+            run(config, chosen or Path(config.runs_dir) / folder_name(plain), launched=launched)
         except (UsageError, FloatingPointError) as error:
             sys.exit(f"Error: {error}")
         return

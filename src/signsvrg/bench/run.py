@@ -1,6 +1,7 @@
 """One run, from its configuration to result.json."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,13 +13,13 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
 from signsvrg.bench.errors import UsageError
-from signsvrg.bench.runs.folder import RunFolder
+from signsvrg.bench.runs.folder import RunFolder, is_elastic
 from signsvrg.bench.runs.history import COLUMNS
 from signsvrg.bench.runs.summary import summary
 from signsvrg.bench.schema import settle
 from signsvrg.bench.tasks.catalog import load_task
 from signsvrg.bench.tracking.session import tracked
-from signsvrg.bench.training import assembly
+from signsvrg.bench.training import assembly, hosts
 from signsvrg.bench.training.checkpoints import LastCheckpoint, resuming_from
 from signsvrg.bench.training.epoch_lines import EpochLines
 from signsvrg.bench.training.feed import Feed
@@ -39,36 +40,43 @@ def _blaming_the_configuration() -> Iterator[None]:
         raise UsageError(str(error)) from error
 
 
-def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[str, Any]:
-    """Trains, or resumes, or finds the run finished. Every rank calls it; the first one writes."""
+def run(
+    config: DictConfig, path: Path, one_process_only: bool = False, launched: float | None = None
+) -> dict[str, Any]:
+    """Trains, or resumes, or finds the run finished. Every rank calls it; the first one on each disk writes."""
+    launched = launched or time.perf_counter()
     assembly.quieten_lightning()
     settle(config)
     folder = RunFolder(path)
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     with _blaming_the_configuration():
         check_settings(config)
-        earlier = folder.earlier_run(plain)
+        elastic = is_elastic(plain)
+        if not elastic:  # its refusal says more than the Trainer's would
+            folder.earlier_run(plain)
         trainer = assembly.build_trainer(config, path)
         if one_process_only and trainer.world_size > 1:
             raise UsageError(
                 "A sweep cannot have Lightning start its ranks: each of them would run the whole sweep again. Use "
                 f"hydra/launcher=slurm, or `torchrun --nproc-per-node {trainer.num_devices} train.py -m ...`."
             )
+        standing = (hosts.on_each_disk if elastic else hosts.on_one_disk)(trainer, folder, plain)
+        earlier = standing.earlier
         unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
-        result = folder.finished_result(plain) if unmoved else None
+        result = standing.result if unmoved else None
         if result is None:
             task = load_task(config.data)
             facts = {"data_fingerprint": task.fingerprint, "ranks": trainer.world_size}
             if earlier:
-                folder.require_same(earlier, facts)
-            result = folder.finished_result(plain)
+                folder.require_same(earlier, facts | {"ranks": earlier["ranks"]} if elastic else facts)
+            result = standing.result
         if result is not None:
             if trainer.is_global_zero:
                 print(f"This run is finished already.\n{summary(result, folder)}")
             return result
         if trainer.is_global_zero:
             print(f"{config.data.name}: {task.describe()}", flush=True)
-        data = Feed(task, config.data, config.seed, trainer.global_rank, trainer.world_size)
+        data = Feed(task, config.data, config.seed, trainer.global_rank, trainer.world_size, config.shard)
         learner = assembly.build_learner(config, data)
         assembly.try_optimizer(config, learner, trainer)
         options, reducer = dict(plain["variance_reduction"]), None
@@ -83,18 +91,17 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
         try:
             with ExitStack() as stack:
                 tracker = None
-                if trainer.is_global_zero:
-                    identity = stack.enter_context(folder.claimed(plain, facts))
-                    if config.logger.wandb:
+                if standing.writes:
+                    identity = stack.enter_context(folder.claimed(plain, facts, standing.identifier))
+                    if config.logger.wandb and trainer.is_global_zero:
                         tracker = stack.enter_context(tracked(config.logger.wandb, path, identity))
 
                 def publish(row: dict[str, float]) -> None:
                     if tracker:
                         tracker.log({name: row[name] for name in COLUMNS if row.get(name) is not None})
 
-                recorder = Recorder(
-                    data, reducer, folder.history, publish, config.measure_every_n_epochs, config.measure_samples
-                )
+                measuring = config.measure_every_n_epochs, config.measure_samples
+                recorder = Recorder(data, reducer, folder.history, publish, *measuring, standing.writes, launched)
                 saver = LastCheckpoint(folder.checkpoint, config.checkpoint_every_n_steps, stop, recorder)
                 saves = config.trainer.enable_checkpointing is not False
                 silent = trainer.progress_bar_callback or config.trainer.enable_progress_bar is False
@@ -105,7 +112,7 @@ def run(config: DictConfig, path: Path, one_process_only: bool = False) -> dict[
                 trainer.fit(learner, datamodule=data, **(resuming_from(folder.checkpoint) if earlier else {}))
                 stop.listen()
                 result = _conclude(trainer, data, recorder) | {"max_epochs": config.trainer.max_epochs}
-                if trainer.is_global_zero:
+                if standing.writes:
                     folder.write("result", result)
                     if tracker:
                         tracker.summary.update(result)
@@ -135,6 +142,7 @@ def _conclude(trainer: Trainer, data: Feed, recorder: Recorder) -> dict[str, Any
         "epochs": costs.pop("epoch"),
         "steps": costs.pop("step"),
         **costs,
+        "run_seconds": recorder.run_seconds,
         "parameters": sum(parameter.numel() for parameter in learner.parameters()),
         "ranks": trainer.world_size,
         "backend": getattr(trainer.optimizers[0], "backend", "torch"),

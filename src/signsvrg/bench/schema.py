@@ -75,6 +75,13 @@ class Config:
     correct_drift: bool = MISSING
     outer_lr: float = MISSING
     outer_momentum: float = MISSING
+    orthogonalize: bool = MISSING
+    overlap_steps: int = MISSING
+    offload: bool = MISSING
+    topk_density: float = MISSING
+    island_size: int | str | None = None
+    shard: bool = MISSING
+    local_checkpoints: bool = MISSING
     timeout_seconds: float = MISSING
     run_dir: str | None = None
     runs_dir: str = MISSING

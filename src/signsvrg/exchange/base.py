@@ -28,7 +28,7 @@ class Exchange:
     """
 
     needs_one_optimizer = False  # in automatic optimization
-    steps_apart = 1  # from one message on the slow link to the next
+    steps_in_flight = 0  # that are taken while a message travels
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology

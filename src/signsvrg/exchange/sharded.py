@@ -10,7 +10,7 @@ from torch.amp import GradScaler
 from torch.utils._pytree import tree_leaves
 
 from signsvrg.exchange.base import Exchange
-from signsvrg.exchange.comm.replicas import start_equal
+from signsvrg.exchange.comm.replicas import align_buffers, start_equal
 from signsvrg.exchange.comm.topology import Topology
 from signsvrg.exchange.gradients import average_gradients, require_dense
 from signsvrg.exchange.onebit.compressor import Compressor, require_codec
@@ -95,6 +95,11 @@ class Sharded(Exchange):
 
     def _averager(self, model: nn.Module) -> ShardAverage:
         return ShardAverage(model, partial(average_gradients, link=self.topology.outer))
+
+    def align_buffers(self) -> None:
+        assert self.topology.shards is not None
+        for link in (self.topology.shards, self.topology.world):
+            align_buffers(dict(self._module.named_buffers()), link, average_statistics=True)
 
     @contextmanager
     def accumulating(self) -> Iterator[None]:

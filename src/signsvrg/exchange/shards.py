@@ -56,7 +56,9 @@ def sharded_topology(model: nn.Module, group: dist.ProcessGroup | None) -> Topol
     reshard(model)
     parameters: dict[str, Any] = dict(model.named_parameters())
     if whole := [name for name, p in parameters.items() if p.requires_grad and not is_sharded(p)]:
-        raise ValueError(f"{whole[0]} is not sharded. Call fully_shard on the whole model too, with each island's mesh.")
+        raise ValueError(
+            f"{whole[0]} is not sharded. Call fully_shard on the whole model too, with each island's mesh."
+        )
     meshes = {p.device_mesh for p in parameters.values() if is_sharded(p)}
     if len(meshes) != 1 or (mesh := meshes.pop()).ndim != 1:
         raise ValueError(

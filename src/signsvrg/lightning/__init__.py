@@ -1,6 +1,10 @@
 """The Lightning plugin: thin adapters over the core."""
 
-from signsvrg.lightning.callback import SVRGCallback
+from signsvrg.lightning.presets import register_names
+from signsvrg.lightning.sharded import SVRGShardedStrategy
 from signsvrg.lightning.strategy import SVRGStrategy
+from signsvrg.lightning.svrg.callback import SVRGCallback
 
-__all__ = ["SVRGCallback", "SVRGStrategy"]
+__all__ = ["SVRGCallback", "SVRGShardedStrategy", "SVRGStrategy"]
+
+register_names()

@@ -3,15 +3,23 @@
 The core, which cannot import this, also knows one private name: the `_sampler` inside a DistributedSamplerWrapper.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any
+import inspect
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import Any, NoReturn
 
+import torch.distributed as dist
 from lightning.pytorch import Trainer
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from lightning.pytorch.utilities import CombinedLoader
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import nn
+from torch.distributed.device_mesh import DeviceMesh
 from torch.utils._pytree import tree_unflatten
 
+from signsvrg.exchange.comm.internals import default_store, timeout_of
 from signsvrg.shadowing import shadow
 
 
@@ -70,3 +78,79 @@ def before_train_end(trainer: Trainer, action: Callable[[], None]) -> Callable[[
         end()
 
     return shadow(trainer.fit_loop, "on_run_end", act_and_end)
+
+
+def ignored_by_ddp(module: nn.Module) -> set[str]:
+    marked = {name for name, parameter in module.named_parameters() if getattr(parameter, "_ddp_ignored", False)}
+    return marked | set(getattr(module, "_ddp_params_and_buffers_to_ignore", ()))
+
+
+@contextmanager
+def ddp_arguments(strategy: DDPStrategy, **arguments: Any) -> Iterator[None]:
+    undo = shadow(strategy, "_ddp_kwargs", strategy._ddp_kwargs | arguments)
+    try:
+        yield
+    finally:
+        undo()
+
+
+def connect_sharded_ranks(strategy: ModelParallelStrategy) -> None:
+    """Its `setup_environment` without the mesh, which has no place for islands."""
+    strategy._setup_distributed()
+
+
+def set_device_mesh(strategy: ModelParallelStrategy, mesh: DeviceMesh) -> None:
+    assert strategy.lightning_module is not None
+    strategy._device_mesh = strategy.lightning_module._device_mesh = mesh
+
+
+def path_to_resume(trainer: Trainer) -> Any:
+    """Lightning shows it only once the ranks have their data and their model. Until then it is `_run`'s argument."""
+    frame = inspect.currentframe()
+    while frame and not (frame.f_code is Trainer._run.__code__ and frame.f_locals["self"] is trainer):
+        frame = frame.f_back
+    return frame.f_locals["ckpt_path"] if frame else None
+
+
+def resume_from(trainer: Trainer, path: str) -> Callable[[], None]:
+    """Also on a rank that has found no checkpoint of its own."""
+    connector = trainer._checkpoint_connector
+    restore = connector._restore_modules_and_callbacks
+
+    def restore_once(_: Any, *args: Any, **kwargs: Any) -> None:
+        undo()
+        restore(path, *args, **kwargs)
+
+    undo = shadow(connector, "_restore_modules_and_callbacks", restore_once)
+    return undo
+
+
+def take_rank(trainer: Trainer, rank: int, token: str) -> None:
+    """Every rank calls it, each with another rank that has its local rank. The process group is made anew."""
+    strategy: Any = trainer.strategy
+    device, ranks, node = strategy.root_device, strategy.world_size, rank // strategy.num_processes
+    backend, store, timeout = dist.get_backend(), dist.PrefixStore(token, default_store()), timeout_of(device)
+    dist.barrier()
+    dist.destroy_process_group()
+    shadow(strategy.cluster_environment, "global_rank", partial(int, rank))
+    shadow(strategy.cluster_environment, "node_rank", partial(int, node))
+    names = {"RANK": rank, "SLURM_PROCID": rank, "GROUP_RANK": node, "NODE_RANK": node, "SLURM_NODEID": node}
+    os.environ.update({name: str(value) for name, value in names.items() if name in os.environ})
+    strategy.set_world_ranks()
+    device_id = None if device.type == "cpu" else device
+    dist.init_process_group(backend, store=store, rank=rank, world_size=ranks, timeout=timeout, device_id=device_id)
+
+
+def replace_signal_handling(
+    trainer: Trainer, handler: Callable[[int, Any], None], before_batch: Callable[[], None]
+) -> tuple[Callable[[int, Any], None], list[Callable[[], None]]]:
+    """Returns Lightning's handler that saves and requeues a SLURM job, and the functions that undo this."""
+    connector = trainer._signal_connector
+    requeue = connector._slurm_sigusr_handler_fn
+    undo = [shadow(connector, name, handler) for name in ("_slurm_sigusr_handler_fn", "_sigterm_notifier_fn")]
+    return requeue, [*undo, shadow(trainer.fit_loop.epoch_loop, "_broadcast_sigterm_tensor", before_batch)]
+
+
+def terminate(trainer: Trainer) -> NoReturn:
+    trainer._signal_connector.received_sigterm = True
+    raise SIGTERMException

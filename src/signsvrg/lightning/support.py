@@ -10,6 +10,11 @@ from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleD
 from torch.optim import Optimizer
 
 
+def require_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"Invalid {name}: {value!r}. Use True or False.")
+
+
 def require_lightning_package(trainer: object) -> None:
     if not isinstance(trainer, Trainer):
         raise ValueError(

@@ -231,7 +231,7 @@ class SignOptimizer(Optimizer, Partner):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         own = self._checked(state_dict.get(_OWN) or json.loads(state_dict["param_groups"][0].get(_OWN, "{}")))
         state = state_dict["state"]
-        if (ranks := own.get("ranks")) and (state := self.stepper.own_state(ranks)) is None:
+        if (ranks := own.get("ranks")) and (state := self.stepper.own_state(own)) is None:
             state = state_dict["state"]
             warnings.warn(
                 f"The checkpoint holds momentum or other state for each of {len(ranks)} ranks, which cannot "

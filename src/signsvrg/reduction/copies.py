@@ -23,7 +23,7 @@ def lazy_copy(tensor: Tensor) -> Tensor:
 def lazy_copies(tensors: Sequence[Tensor], plain: bool) -> list[Tensor]:
     """Of tensors that `clone` or `lazy_copy` made. If all are `plain`, none needs looking at."""
     with suppress(RuntimeError, AttributeError):
-        if plain:
+        if plain and all(map(_copies_in_order, {tensor.device for tensor in tensors})):
             return list(map(torch._lazy_clone, tensors))
     return list(map(lazy_copy, tensors))
 
@@ -35,4 +35,14 @@ def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def can_share(tensor: Tensor) -> bool:
     """Memory that NumPy or a file knows too cannot be resized, and could change or move unseen."""
-    return is_plain(tensor) and tensor.untyped_storage().resizable()
+    return is_plain(tensor) and tensor.untyped_storage().resizable() and _copies_in_order(tensor.device)
+
+
+def _copies_in_order(device: torch.device) -> bool:
+    """PyTorch makes the late copy on the current device, and orders it only after work on the default stream."""
+    if device.type in ("cpu", "meta"):
+        return True
+    module = torch.get_device_module(device)
+    if device.type == "mps" or module.current_device() != device.index:
+        return False
+    return torch.accelerator.current_stream(device).stream_id == 0

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from signsvrg.exchange.ddp.latecomers import Latecomers
 from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.ddp.latecomers import Latecomers
 
 
 class Replica:

@@ -23,6 +23,7 @@ from signsvrg.reduction.isolation import ModelState, copy_batch
 from signsvrg.reduction.options import Options
 from signsvrg.reduction.passes import Draws
 from signsvrg.reduction.samples import likely_samples
+from signsvrg.reduction.sketch import Sketching, sketch
 from signsvrg.transfer import upload
 from signsvrg.validation import require_format, require_number
 
@@ -219,7 +220,10 @@ class Engine:
         self._state.fill(self.snapshot, self._options.share_frozen)
         stored = self.snapshot.gradient
         seed = int(self.snapshot.seeds[(self._link.rank if self._link else 0) % len(self.snapshot.seeds)])
-        again, *_ = self._reference_gradient(self.snapshot, seed, loss_scale, self._link and self._link.uncounted())
+        link = self._link and self._link.uncounted()
+        if link and link.size > 1 and not self._rounds_reference and all(g.itemsize >= 4 for g in stored.values()):
+            link, stored = Sketching(link), {parameter: sketch(gradient) for parameter, gradient in stored.items()}
+        again, *_ = self._reference_gradient(self.snapshot, seed, loss_scale, link)
         if again.keys() != stored.keys():
             return False
         return total_norm((again[p] - stored[p] for p in again), 2) <= _SAME_GRADIENT * total_norm(again.values(), 2)
@@ -243,6 +247,11 @@ class Engine:
         self.full_pass_samples += samples
         self._partner.snapshot_taken(snapshot)
 
+    @property
+    def _rounds_reference(self) -> bool:
+        """An estimate need not travel in full precision, where it would outweigh the signs."""
+        return self._partner.stepper.sends_signs and self._draws.count is not None
+
     def _reference_gradient(
         self, snapshot: Snapshot, seed: int, loss_scale: float, link: Link | None
     ) -> tuple[dict[Tensor, Tensor], dict[str, float], int]:
@@ -259,8 +268,7 @@ class Engine:
                 select=self._own,
                 trainable=[parameter for parameter in self._optimized if parameter.requires_grad],
                 link=link,
-                # An estimate need not travel in full precision, where it would outweigh the signs.
-                rounded=self._partner.stepper.sends_signs and self._draws.count is not None,
+                rounded=self._rounds_reference,
                 progress=self._progress,
             )
             spent += samples

@@ -55,6 +55,8 @@ class RunFolder:
         old, new = essentials(run["config"]), essentials(config)
         changed = {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}
         changed.discard("data.root")  # the data may move; `require_same` compares its content
+        if is_elastic(config):
+            changed -= {"trainer.devices", "trainer.num_nodes", *["island_size"] * config["shard"]}
         if _epochs(new) > _epochs(old) and self.checkpoint.exists():
             changed.discard(_EPOCHS)
         if changed:
@@ -62,7 +64,11 @@ class RunFolder:
             ranks = changed & {"trainer.devices", "trainer.num_nodes"}
             raise UsageError(
                 f"{self.path} holds a run with another configuration ({changes}). "
-                + ("Its shards and batch order cannot carry over to another number of ranks. " if ranks else "")
+                + (
+                    "Another number of ranks deals the data out anew, which needs local_checkpoints=true. "
+                    if ranks
+                    else ""
+                )
                 + "Use a new run_dir, or the old settings; of those that shape the result, only "
                 "trainer.max_epochs may be raised."
             )
@@ -81,8 +87,10 @@ class RunFolder:
         return result if result and result["max_epochs"] == config["trainer"]["max_epochs"] else None
 
     @contextmanager
-    def claimed(self, config: dict[str, Any], facts: dict[str, Any]) -> Iterator[dict[str, Any]]:
-        """For the first rank: locks the folder, writes run.json, and records a failure."""
+    def claimed(
+        self, config: dict[str, Any], facts: dict[str, Any], identifier: str | None = None
+    ) -> Iterator[dict[str, Any]]:
+        """For the first rank that sees it: locks the folder, writes run.json, and records a failure."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.path / ".lock").acquire(timeout=5)
@@ -93,7 +101,7 @@ class RunFolder:
         with lock:
             before = self.read("run")
             same = before and (self.checkpoint.exists() or essentials(before["config"]) == essentials(config))
-            identifier = before["id"] if before and same else secrets.token_hex(6)
+            identifier = identifier or (before["id"] if before and same else secrets.token_hex(6))
             run = {"id": identifier, "name": run_name(config), **facts, "config": config}
             self.write("run", run)
             (self.path / "failure.json").unlink(missing_ok=True)
@@ -125,6 +133,11 @@ class RunFolder:
         status = "diverged" if isinstance(error, FloatingPointError) else "failed"
         trace = "".join(traceback.format_exception(error))
         self.write("failure", {"status": status, "error": f"{type(error).__name__}: {error}", "traceback": trace})
+
+
+def is_elastic(config: Any) -> bool:
+    """Its hosts keep a folder each, and may leave and join."""
+    return config["local_checkpoints"] or config["shard"]
 
 
 def _epochs(settings: dict[str, Any]) -> float:

@@ -6,6 +6,7 @@ from pathlib import Path
 from signsvrg.files import write_text
 
 AXES = ("epoch", "step", "gradient_evaluations", "bits_sent", "seconds")
+LINK_AXES = ("link_bits_sent", "run_seconds")
 NORMS = ("grad_norm_l1", "grad_norm_l2", "grad_norm_linf")
 COLUMNS = (
     *AXES,
@@ -13,6 +14,9 @@ COLUMNS = (
     *NORMS,
     *("snapshots", "rejected_steps", "distance", "lipschitz", "violation_rate"),
     *(f"snapshot_{norm}" for norm in NORMS),
+    *LINK_AXES,
+    "link_wait_share",
+    "ranks",
 )
 
 

@@ -18,6 +18,8 @@ _INCIDENTAL = (
         "sweep",
         "logger",
         "timeout_seconds",
+        "local_checkpoints",
+        "offload",
         "checkpoint_every_n_steps",
         "measure_every_n_epochs",
     ),
@@ -34,6 +36,10 @@ _ADDED: dict[str, Callable[[dict[str, Any]], bool]] = {
     "decay_norms_and_biases": lambda flat: not flat["decay_norms_and_biases"],
     **dict.fromkeys(("schedule.milestones", "schedule.step_factor"), lambda flat: flat["schedule.decay"] == "step"),
     **dict.fromkeys(("sync_every", "correct_drift", "outer_lr", "outer_momentum"), lambda flat: flat["sync_every"] > 1),
+    "orthogonalize": lambda flat: flat["orthogonalize"],
+    "overlap_steps": lambda flat: flat["overlap_steps"],
+    "shard": lambda flat: flat["shard"],
+    "topk_density": lambda flat: flat["exchange"] == "topk",
 }
 _OUR_NETWORK = re.compile(r"^signsvrg\.bench\..*\.")
 

@@ -15,7 +15,13 @@ def summary(result: dict[str, Any], folder: RunFolder) -> str:
     ]
     if result["bits_sent"]:
         rate = result["bits_sent"] / result["parameters"] / result["steps"]
-        lines.append(f"{result['bits_sent']:,} bits sent by the busiest rank: {rate:.2f} a coordinate a step")
+        lines.append(f"{result['bits_sent']:,} bits sent by the busiest rank: {rate:.2f} a parameter a step")
+    if result.get("link_bits_sent"):
+        rate = result["link_bits_sent"] / result["parameters"] / result["steps"]
+        lines.append(
+            f"An island put {rate:.2f} bits a parameter a step on the link, and waited for it "
+            f"{result['link_wait_share']:.0%} of the time. The whole run took {result['run_seconds']:.1f} s"
+        )
     files = [folder.path / "result.json", folder.history, folder.checkpoint, folder.path / "wandb"]
     names = ", ".join(str(file.relative_to(folder.path)) for file in files if file.exists())
     return "\n".join([*lines, f"Files in {folder.path.resolve()}: {names}"])

@@ -1,6 +1,7 @@
 """Builds the Trainer and the model that a configuration describes."""
 
 import logging
+import os
 import sys
 import warnings
 from datetime import timedelta
@@ -12,13 +13,13 @@ from lightning.pytorch import Callback, Trainer, seed_everything
 from lightning.pytorch.callbacks import TQDMProgressBar
 from omegaconf import DictConfig
 
+from signsvrg.bench.errors import UsageError
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.learner import Learner
 from signsvrg.bench.training.schedule import Schedule
-from signsvrg.exchange.catalog import EXCHANGES
-from signsvrg.exchange.local.exchange import LocalExchange
-from signsvrg.lightning import SVRGStrategy
-from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
+from signsvrg.bench.training.settings import LOCAL_KEYS, choice_of, needs_our_strategy
+from signsvrg.lightning import SVRGShardedStrategy, SVRGStrategy
+from signsvrg.lightning.checkpoints.atomic import write_checkpoints_atomically
 
 _NOTHING_TO_ACT_ON = (
     r".*does not have many workers",  # the data is in memory, or has data.workers
@@ -45,8 +46,8 @@ def build_trainer(config: DictConfig, folder: Path) -> Trainer:
     arguments |= {"use_distributed_sampler": False, "enable_checkpointing": False}
     if arguments.setdefault("enable_progress_bar", sys.stdout.isatty() and not arguments.get("barebones")):
         arguments["callbacks"] = [*arguments.get("callbacks", ()), TQDMProgressBar(refresh_rate=20)]
-    alone = arguments["devices"] == 1 and arguments["num_nodes"] == 1 and config.exchange == "allreduce"
-    alone = alone and config.sync_every == 1
+    arguments |= _from_launcher(arguments["devices"], arguments["num_nodes"])
+    alone = arguments["devices"] == 1 and arguments["num_nodes"] == 1 and not needs_our_strategy(config)
     strategy = arguments.get("strategy", "auto")
     if strategy == "svrg_ddp" or (strategy == "auto" and not alone):
         arguments["strategy"] = build_strategy(config)
@@ -55,10 +56,27 @@ def build_trainer(config: DictConfig, folder: Path) -> Trainer:
     return trainer
 
 
-def build_strategy(config: DictConfig) -> SVRGStrategy:
-    keys = ("exchange", "powersgd_rank", "sync_every", "correct_drift", "outer_lr", "outer_momentum")
-    timeout = timedelta(seconds=config.timeout_seconds)
-    return SVRGStrategy(**{key: config[key] for key in keys}, timeout=timeout, gradient_as_bucket_view=True)
+def _from_launcher(devices: Any, hosts: int) -> dict[str, Any]:
+    """torchrun knows how many hosts there are today. They stay out of the configuration, which names the run."""
+    if "TORCHELASTIC_RUN_ID" not in os.environ or "LOCAL_WORLD_SIZE" not in os.environ:
+        return {}
+    ranks, here = int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
+    if isinstance(devices, int) and devices * hosts == ranks:
+        return {}
+    if ranks % here:
+        raise UsageError(
+            f"This host has {here} of {ranks} ranks. Give torchrun the same --nproc-per-node on all hosts."
+        )
+    return {"num_nodes": ranks // here, "devices": here if devices == 1 else devices}
+
+
+def build_strategy(config: DictConfig) -> SVRGStrategy | SVRGShardedStrategy:
+    shared = {key: config[key] for key in ("exchange", "island_size", *LOCAL_KEYS)}
+    shared["timeout"] = timedelta(seconds=config.timeout_seconds)
+    if config.shard:
+        return SVRGShardedStrategy(**shared)
+    own = {key: config[key] for key in ("powersgd_rank", "local_checkpoints")}
+    return SVRGStrategy(**shared, **own, gradient_as_bucket_view=True)
 
 
 def add_callbacks(trainer: Trainer, *callbacks: Callback | None) -> None:
@@ -78,4 +96,4 @@ def try_optimizer(config: DictConfig, learner: Learner, trainer: Trainer) -> Non
     """Builds it once and drops it, so that a bad setting fails before any rank or file exists."""
     trainer.precision_plugin.convert_module(learner).to(trainer.strategy.root_device)
     optimizer = learner.new_optimizer(trainer)
-    (LocalExchange if config.sync_every > 1 else EXCHANGES[config.exchange]).require_fit(optimizer)
+    choice_of(config).require_fit(optimizer)

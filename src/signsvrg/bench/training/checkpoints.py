@@ -12,17 +12,20 @@ from typing_extensions import override
 from signsvrg.bench.training.learner import Learner
 from signsvrg.bench.training.preemption import Preempted, StopRequest
 from signsvrg.bench.training.recorder import Recorder, ends_epoch
+from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.comm.poll import Poll
+from signsvrg.lightning.exchanging import Exchanging
 from signsvrg.validation import require_format
 
 FORMAT_VERSION = 1
-_POLL_STEPS = 10  # ranks ask each other this often whether one has been told to stop
 
 
 def resuming_from(path: Path | str) -> dict[str, Any]:
     """The arguments of `Trainer.fit` that resume without running any code that the file may hold."""
     if "weights_only" in inspect.signature(Trainer.fit).parameters:
         return {"ckpt_path": path, "weights_only": True}
-    torch.load(path, "cpu", mmap=True, weights_only=True)  # Lightning 2.5 would unpickle anything
+    if Path(path).exists():  # or it comes from a peer, which has looked
+        torch.load(path, "cpu", mmap=True, weights_only=True)  # Lightning 2.5 would unpickle anything
     return {"ckpt_path": path}
 
 
@@ -32,11 +35,21 @@ class LastCheckpoint(Checkpoint):
     def __init__(self, path: Path, every_n_steps: int | None, stop: StopRequest, recorder: Recorder) -> None:
         self._path, self._every, self._stop, self._recorder = path, every_n_steps, stop, recorder
         self._last_step = 0
+        self._poll: Poll | None = None
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop.listen()  # in place of Lightning's SIGTERM handler, which starts a collective wherever it is
         self._last_step = trainer.global_step
+        if isinstance(trainer.strategy, Exchanging):
+            self._poll = trainer.strategy.new_poll()
+        elif trainer.world_size > 1:
+            self._poll = Poll(Link(trainer.strategy.root_device))
+
+    @override
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._poll:
+            self._poll.close()
 
     @override
     def on_train_batch_end(
@@ -45,7 +58,7 @@ class LastCheckpoint(Checkpoint):
         step = trainer.global_step
         stepped, self._last_step = step > self._last_step, step
         if stepped and not ends_epoch(trainer, batch_idx):
-            stop = self._agreed_signal(trainer) if trainer.world_size == 1 or step % _POLL_STEPS == 0 else 0
+            stop = self._poll.ask(self._stop.signal) if self._poll else self._stop.signal
             if stop or (self._every and step % self._every == 0):
                 self._save(trainer, stop)
 

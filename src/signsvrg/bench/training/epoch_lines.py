@@ -15,6 +15,8 @@ class EpochLines(Callback):
     @override
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         row = self._recorder.last_row
-        figures = (f"{name.replace('_', ' ')} {row[name]:{style}}" for name, style in _SHOWN.items() if name in row)
-        if trainer.is_global_zero:
+        figures = [f"{name.replace('_', ' ')} {row[name]:{style}}" for name, style in _SHOWN.items() if name in row]
+        if row.get("link_bits_sent"):
+            figures += [f"link {row['link_bits_sent'] / 1e6:,.1f} Mbit", f"waiting for it {row['link_wait_share']:.0%}"]
+        if trainer.local_rank == 0:
             print(f"Epoch {trainer.current_epoch + 1}, step {trainer.global_step:,}: {', '.join(figures)}", flush=True)

@@ -20,11 +20,14 @@ from signsvrg.reduction.randomness import reseed_torch
 class Feed(LightningDataModule):
     """Batches travel as bytes, and the task prepares them on the device."""
 
-    def __init__(self, task: Task, config: DictConfig, seed: int, rank: int, ranks: int) -> None:
+    def __init__(self, task: Task, config: DictConfig, seed: int, rank: int, ranks: int, sharded: bool = False) -> None:
         super().__init__()
         if min(config.batch_size, len(task.train)) < ranks:
             raise UsageError(f"A batch is too small to share among {ranks} ranks. Raise data.batch_size, or use fewer.")
+        if sharded and any(0 < len(samples) < 2 * ranks for samples in (task.val, task.test)):
+            raise UsageError("Every rank of a sharded model needs samples to evaluate. Hold more out, or use fewer.")
         self.task = task
+        self._in_lockstep = sharded  # FSDP needs as many forward passes on every rank
         self._workers = config.workers
         self._rank, self._ranks = rank, ranks
         self._rank_batch_size = -(-config.batch_size // ranks)
@@ -49,6 +52,8 @@ class Feed(LightningDataModule):
         own = torch.arange(len(samples))[self._rank :: self._ranks]
         size = self._rank_batch_size * (1 if gradient else 4)  # with no graph to keep, more fit
         batches = list(own.split(size)) if len(own) else []
+        if self._in_lockstep:
+            batches = list(own.tensor_split(-(-len(samples) // (size * self._ranks))))
         return DataLoader(samples, batch_sampler=batches, **self._options(samples))
 
     def _options(self, samples: Samples) -> dict[str, Any]:

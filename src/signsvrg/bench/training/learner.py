@@ -15,6 +15,8 @@ from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.measure import Scores
 from signsvrg.bench.training.optimizers import build_optimizer, evaluating, has_modes
 from signsvrg.bench.training.schedule import Schedule
+from signsvrg.bench.training.sharding import shard_network
+from signsvrg.exchange.shards import local
 from signsvrg.finite import first_non_finite, non_finite_error
 
 # Format version 1 has it under this name. Left to the data module, the key would change with the name of its class.
@@ -40,6 +42,11 @@ class Learner(LightningModule):
         self.validated: dict[str, float] = {}
 
     @override
+    def configure_model(self) -> None:
+        if self.device_mesh is not None:
+            shard_network(self.network, self.device_mesh["data_parallel"])
+
+    @override
     def forward(self, inputs: Tensor) -> Tensor:
         return self.network(inputs)
 
@@ -55,7 +62,10 @@ class Learner(LightningModule):
     def require_finite(self) -> None:
         """For when the clock stands still. A check in every step would slow just the baselines, since ours is free."""
         alone = getattr(self.trainer.strategy, "sync_every", 1) > 1  # a round's end then stops all ranks together
-        if not alone and (name := first_non_finite(dict(self.named_parameters()))) is not None:
+        name = None if alone else first_non_finite({name: local(p) for name, p in self.named_parameters()})
+        if self.device_mesh is not None and self.trainer.strategy.reduce_boolean_decision(bool(name), all=False):
+            name = name or "another rank's shard"
+        if name is not None:
             raise non_finite_error(name, self.global_step, "value")
 
     @override

@@ -1,5 +1,6 @@
 """Loss, accuracy and gradient norms over a whole data set. None of this counts as training cost."""
 
+from contextlib import nullcontext
 from typing import Any, cast
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from signsvrg.bench.tasks.samples import Samples
 from signsvrg.bench.tasks.task import Task
 from signsvrg.bench.training.feed import Feed
+from signsvrg.bench.training.sharding import island_gradient
 from signsvrg.norms import gradient_norms
 
 
@@ -37,22 +39,35 @@ class Scores:
 def measure(trainer: Trainer, feed: Feed, samples: Samples, prefix: str, gradient: bool = False) -> dict[str, float]:
     """In evaluation mode, at the weights' own precision and without augmentation."""
     model, device = trainer.lightning_module, trainer.strategy.root_device
-    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad] if gradient else []
+    sharded = model.device_mesh is not None
+    parameters = [p for p in model.parameters() if p.requires_grad] if gradient and not sharded else []
     totals = [torch.zeros_like(parameter) for parameter in parameters]
     modes = {module: module.training for module in model.modules()}
     scores = Scores(feed.task)
     model.eval()
-    with cast(Any, model).evaluated(), torch.set_grad_enabled(gradient):
+    collecting = island_gradient(trainer, totals) if gradient and sharded else nullcontext()
+    with cast(Any, model).evaluated(), torch.set_grad_enabled(gradient), collecting:
         for values, labels in feed.share_of(samples, gradient):
             inputs, targets = feed.prepare((values.to(device), labels.to(device)), training=False)
-            loss = scores.add(model(inputs), targets)
-            if gradient:
-                parts = torch.autograd.grad(loss / len(samples), parameters, materialize_grads=True)
-                for total, part in zip(totals, parts, strict=True):
+            loss = scores.add(model(inputs), targets) / len(samples)
+            if parameters:
+                for total, part in zip(
+                    totals, torch.autograd.grad(loss, parameters, materialize_grads=True), strict=True
+                ):
                     total.add_(part)
+            elif gradient:
+                loss.backward()
     for module, mode in modes.items():
         module.training = mode
     figures = scores.of_all_ranks(trainer, prefix)
     if gradient:
-        figures |= gradient_norms([trainer.strategy.reduce(total, reduce_op="sum") for total in totals])
+        figures |= gradient_norms(_summed(trainer, totals))
     return figures
+
+
+def _summed(trainer: Trainer, totals: list[Tensor]) -> list[Tensor]:
+    topology = getattr(trainer.strategy, "topology", None)
+    if topology is None or topology.inner.size == 1:
+        return [trainer.strategy.reduce(total, reduce_op="sum") for total in totals]
+    topology.world.uncounted().sum_(totals)  # it crosses the link once
+    return totals

@@ -1,7 +1,7 @@
 """Builds the optimizer that a configuration names."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from signsvrg.bench.errors import UsageError
+from signsvrg.exchange.local.hidden import hidden_matrices
 from signsvrg.optim.partner import parameters_of
 
 _FUSED = (torch.optim.Adam, torch.optim.AdamW, torch.optim.SGD)
@@ -39,6 +40,26 @@ class Joined(Optimizer):
         self.param_groups = [group for part in self._parts for group in part.param_groups]
 
 
+def muon(
+    named: list[Any], lr: float, momentum: float, betas: Sequence[float], weight_decay: float, hidden: Collection[Any]
+) -> list[Optimizer]:
+    """Muon's steps are scaled to AdamW's size. It takes only matrices, so convolutions go to AdamW."""
+    groups = named if isinstance(named[0], dict) else [{"params": named}]
+
+    def picked(for_muon: bool) -> list[dict[str, Any]]:
+        kept = (
+            [pair for pair in g["params"] if (pair[1] in hidden and pair[1].dim() == 2) == for_muon] for g in groups
+        )
+        return [group | {"params": pairs} for group, pairs in zip(groups, kept, strict=True) if pairs]
+
+    if not picked(True):
+        raise UsageError("optimizer=muon found no hidden matrix in this model. Use optimizer=adamw.")
+    return [
+        torch.optim.Muon(picked(True), lr, weight_decay, momentum, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(picked(False), lr, (betas[0], betas[1]), weight_decay=weight_decay),
+    ]
+
+
 def build_optimizer(factory: Any, model: nn.Module, may_fuse: bool, decay_norms_and_biases: bool) -> Optimizer:
     """The factory gets a list of (name, parameter), or two groups of them. It may return a list of optimizers."""
     named: list[Any] = list(model.named_parameters())
@@ -59,6 +80,8 @@ def _fastest(factory: Any, model: nn.Module, may_fuse: bool) -> Any:
     """Our steps are fused, so a baseline's seconds are fair only in its own fastest form."""
     kind, chosen = getattr(factory, "func", None), getattr(factory, "keywords", {})
     devices = {parameter.device.type for parameter in model.parameters()}
+    if kind is muon:
+        return partial(factory, hidden=hidden_matrices(model, True))
     if kind in _FUSED and may_fuse and chosen.get("fused") is None and chosen.get("foreach") is None:
         return partial(factory, fused=True) if devices <= {"cpu", "cuda"} else factory
     if kind is lion_pytorch.Lion and devices != {"cpu"} and chosen.keys() <= {"lr", "betas", "weight_decay"}:

@@ -11,14 +11,19 @@ from typing_extensions import override
 
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.history import History
+from signsvrg.bench.training.costs import link_costs
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.learner import Learner
 from signsvrg.bench.training.measure import Scores, measure
+from signsvrg.exchange.comm.traffic import Traffic
 from signsvrg.lightning import SVRGCallback
 
 
 class Recorder(Callback):
-    """`seconds` runs only while training does: loading, steps, snapshots and exchange, but no evaluation."""
+    """`seconds` runs only while training does: loading, steps, snapshots and exchange, but no evaluation.
+
+    `run_seconds` runs from the launch, through evaluations and saves. A resumed run adds to its checkpoint's.
+    """
 
     def __init__(
         self,
@@ -28,10 +33,14 @@ class Recorder(Callback):
         publish: Callable[[dict[str, float]], None],
         measure_every_n_epochs: int,
         measure_samples: int | None,
+        writes: bool,
+        launched: float,
     ) -> None:
         self._data, self._reducer, self._publish = data, reducer, publish
         self._history_path, self._measure_every = history_path, measure_every_n_epochs
         self._history: History | None = None
+        self._writes, self._launched = writes, launched
+        self._traffic, self._waited = Traffic(), 0.0
         self._measured_on = data.task.train.spaced(measure_samples)
         self._totals: dict[str, Any] = {"seconds": 0.0, "samples": 0, "rows": 0, "costs": {}}
         self._started: float | None = None
@@ -54,7 +63,15 @@ class Recorder(Callback):
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero:
+        if topology := getattr(trainer.strategy, "topology", None):
+            self._traffic = topology.traffic
+        before, self._totals["ranks"] = self._totals.get("ranks", trainer.world_size), trainer.world_size
+        if before != trainer.world_size and trainer.local_rank == 0:
+            print(
+                f"From step {trainer.global_step:,} on, {trainer.world_size} ranks share the data of {before}.",
+                flush=True,
+            )
+        if self._writes:
             self._history = History(self._history_path, self._totals["rows"])
         self._last_step = trainer.global_step
         self._snapshots = self._reduction().get("snapshots", 0)
@@ -121,16 +138,27 @@ class Recorder(Callback):
     @override
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if getattr(trainer.strategy, "sync_every", 1) > 1:  # a short last round ends after the last row
-            self.costs["bits_sent"] = _most_bits_sent(trainer)
+            self.costs.update(self._link_costs(trainer))
+
+    def _link_costs(self, trainer: Trainer) -> dict[str, Any]:
+        costs = link_costs(trainer, self._totals.get("waited", 0.0))
+        waited = costs.pop("link_wait_seconds")
+        return costs | {"link_wait_share": waited and waited / self._totals["seconds"], "run_seconds": self.run_seconds}
+
+    @property
+    def run_seconds(self) -> float:
+        return time.perf_counter() - self._launched
 
     def start_clock(self) -> None:
-        self._started = self._started or time.perf_counter()
+        if self._started is None:
+            self._started, self._waited = time.perf_counter(), self._traffic.wait_seconds
 
     def stop_clock(self, pl_module: LightningModule) -> None:
         if self._started is not None:
             if pl_module.device.type != "cpu":
                 torch.accelerator.synchronize(pl_module.device)
             self._totals["seconds"] += time.perf_counter() - self._started
+            self._totals["waited"] = self._totals.get("waited", 0.0) + self._traffic.wait_seconds - self._waited
             self._started = None
 
     def _reduction(self) -> dict[str, Any]:
@@ -147,12 +175,20 @@ class Recorder(Callback):
             "step": trainer.global_step,
             # The callback's own total takes every rank's batch to be as large as its own; this one is exact.
             "gradient_evaluations": 2 * passed + reduction["full_pass_samples"] if reduction else passed,
-            "bits_sent": _most_bits_sent(trainer),
+            **self._link_costs(trainer),
             "seconds": self._totals["seconds"],
             "snapshots": reduction.get("snapshots", 0),
             "rejected_steps": reduction.get("rejected_steps", 0),
         }
-        row = {**reduction, **costs, "lr": self._lr, **self._batch_scores, **learner.validated, **figures}
+        row = {
+            **reduction,
+            **costs,
+            "lr": self._lr,
+            "ranks": trainer.world_size,
+            **self._batch_scores,
+            **learner.validated,
+            **figures,
+        }
         learner.validated, self.last_row = {}, row
         self._totals["rows"] += 1
         if self._history:
@@ -161,19 +197,12 @@ class Recorder(Callback):
 
     @override
     def state_dict(self) -> dict[str, Any]:
-        return self._totals
+        return self._totals | {"run_seconds": self.run_seconds}
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._totals = state_dict
-
-
-def _most_bits_sent(trainer: Trainer) -> int | None:
-    """Ranks that own more tiles of a one-bit message send more."""
-    bits = getattr(trainer.strategy, "bits_sent", 0 if trainer.world_size == 1 else None)
-    if bits is None or trainer.world_size == 1:
-        return bits
-    return int(trainer.strategy.reduce(torch.tensor(bits, device=trainer.strategy.root_device), reduce_op="max"))
+        self._launched -= state_dict.get("run_seconds", state_dict["seconds"])
 
 
 def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:

@@ -1,6 +1,7 @@
 """Checks a configuration before anything is loaded or written."""
 
 from collections.abc import Collection
+from dataclasses import fields
 from typing import Any
 
 from omegaconf import DictConfig
@@ -9,9 +10,11 @@ from signsvrg.bench.errors import UsageError
 from signsvrg.bench.tracking.session import MODES
 from signsvrg.bench.training.partition import PARTITIONS
 from signsvrg.bench.training.schedule import DECAYS
-from signsvrg.exchange.catalog import EXCHANGES
+from signsvrg.exchange.catalog import EXCHANGES, Choice
 from signsvrg.exchange.local.options import LocalOptions
 from signsvrg.validation import require_count, require_number
+
+LOCAL_KEYS = tuple(field.name for field in fields(LocalOptions) if field.name != "exchange")
 
 
 def check_settings(config: DictConfig) -> None:
@@ -43,9 +46,13 @@ def check_settings(config: DictConfig) -> None:
     if config.logger.wandb:
         _require_choice("logger.wandb.mode", config.logger.wandb.mode, MODES)
 
-    local = LocalOptions.unless_every_step(
-        config.sync_every, config.exchange, config.correct_drift, config.outer_lr, config.outer_momentum
-    )
+    choice = choice_of(config)
+    local = choice.local
+    if config.shard and config.variance_reduction.enabled:
+        raise UsageError(
+            f"optimizer={config.optimizer_name} takes snapshots, which a sharded model cannot. Use another, such as "
+            "optimizer=adamw, or shard=false."
+        )
     if local and config.variance_reduction.enabled:
         raise UsageError(
             f"optimizer={config.optimizer_name} takes snapshots, which ranks cannot share under sync_every="
@@ -64,9 +71,19 @@ def check_settings(config: DictConfig) -> None:
         )
     if trainer.strategy not in (None, "auto", "svrg_ddp"):
         _require_choice("trainer.strategy", trainer.strategy, ("svrg_ddp", "ddp"))
-        if config.trainer.strategy == "ddp" and (local or config.exchange != "allreduce"):
-            choice = f"sync_every={config.sync_every}" if local else f"exchange={config.exchange}"
-            raise UsageError(f"{choice} needs its own strategy. Leave trainer.strategy unset.")
+        if config.trainer.strategy == "ddp" and (setting := needs_our_strategy(config)):
+            raise UsageError(f"{setting} needs its own strategy. Leave trainer.strategy unset.")
+
+
+def choice_of(config: DictConfig) -> Choice:
+    local = {key: config[key] for key in LOCAL_KEYS}
+    return Choice.of(config.exchange, config.island_size, config.powersgd_rank, config.shard, **local)
+
+
+def needs_our_strategy(config: DictConfig) -> str | None:
+    """The first setting that does."""
+    plain = {"sync_every": 1, "exchange": "allreduce", "island_size": None, "shard": False, "local_checkpoints": False}
+    return next((f"{key}={config[key]}" for key, value in plain.items() if config[key] != value), None)
 
 
 def _require_choice(key: str, value: Any, choices: Collection[str]) -> None:

@@ -36,7 +36,9 @@ class Link:
 
     def counted_in(self, traffic: Traffic) -> Self:
         twin = copy(self)
-        vars(twin).update({name: part.counted_in(traffic) for name, part in vars(self).items() if isinstance(part, Link)})
+        vars(twin).update(
+            {name: part.counted_in(traffic) for name, part in vars(self).items() if isinstance(part, Link)}
+        )
         twin.traffic = traffic
         return twin
 

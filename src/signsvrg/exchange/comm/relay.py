@@ -34,6 +34,8 @@ def gather_states(link: Link, state: Any, folder: Path | None) -> list[Any]:
     """On the first rank, every rank's state, mapped from nameless files in `folder`. Elsewhere nothing."""
     link, states = link.uncounted(), [state]
     own = io.BytesIO()
+    if folder and not link.rank:
+        folder.mkdir(parents=True, exist_ok=True)
     if link.rank:
         torch.save(state, own)
     for source, length in list(enumerate(link.gather_objects(own.tell())))[1:]:

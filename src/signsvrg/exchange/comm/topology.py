@@ -94,7 +94,9 @@ class Topology:
     def keeper(self) -> int:
         """The rank that saves what this one's island has in common: its first member on this host."""
         rank = self.world.rank
-        near = (next(set(group) for group in groups if rank in group) for groups in (self.islands, self.hosts) if groups)
+        near = (
+            next(set(group) for group in groups if rank in group) for groups in (self.islands, self.hosts) if groups
+        )
         return min(set.intersection(*near))
 
     def comment(self, choice: str, island_size: IslandSize) -> None:

@@ -54,7 +54,9 @@ class PowerSGD(WithFeedback, OverAllRanks):
         self._views = {p: part.view(p.shape) for p, part in zip(trained, self._whole.split(sizes), strict=True)}
         self._strides = {parameter: in_memory_order(parameter).stride() for parameter in trained}
         self._error = torch.zeros_like(self._whole)
-        self._make_factors([view.view(1, len(torch.atleast_1d(view)), -1) for view in self._views.values() if view.numel()])
+        self._make_factors(
+            [view.view(1, len(torch.atleast_1d(view)), -1) for view in self._views.values() if view.numel()]
+        )
         self._waiting: list[tuple[Tensor, list[Tensor], list[Tensor], Future[Tensor]]] = []
         assert self.wrapper is not None
         self.wrapper.hook(self, PowerSGD._hook)

@@ -31,13 +31,6 @@ class Wrapper:
             broadcast_what_matters(model, self._link)
         elif model.will_sync_module_buffers():
             self._link.count_broadcast(sum(buffer.nbytes for buffer in model.modules_buffers))
-        self._count_gradients()
-
-    def _count_gradients(self) -> None:
-        if self.model.require_backward_grad_sync:
-            usage_flags = 4 * len(self._trained) if self.model.find_unused_parameters else 0
-            gradients = 0 if self._hooked else sum(parameter.nbytes for parameter in self._trained)
-            self._link.count_all_reduce(gradients + usage_flags)
 
     def before_backward(self, loss: Tensor) -> None:
         """DDP waits for its own all-reduce when the backward pass is over, right after our action there."""
@@ -52,4 +45,8 @@ class Wrapper:
         stop, self._stop_waiting = self._stop_waiting, None
         if stop:
             stop()
+        if self.model.require_backward_grad_sync:
+            usage_flags = 4 * len(self._trained) if self.model.find_unused_parameters else 0
+            gradients = 0 if self._hooked else sum(parameter.nbytes for parameter in self._trained)
+            self._link.count_all_reduce(gradients + usage_flags)
         return self.model.require_backward_grad_sync

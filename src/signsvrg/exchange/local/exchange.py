@@ -23,7 +23,7 @@ from signsvrg.validation import require_format
 class LocalExchange(Exchange):
     def __init__(self, topology: Topology, options: LocalOptions) -> None:
         super().__init__(topology)
-        self._options, self.steps_apart = options, options.sync_every
+        self._options, self.steps_in_flight = options, options.overlap_steps
 
     @classmethod
     def require_fit(cls, optimizer: Optimizer) -> None:

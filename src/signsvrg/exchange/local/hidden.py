@@ -24,7 +24,11 @@ def _outer_layers(model: nn.Module) -> Iterator[Tensor]:
     for head in heads:
         yield from head.parameters()
     if not heads:  # then it is the last layer, with the LoRA factors that may wrap it
-        layers = [name for name, p in model.named_parameters(remove_duplicate=False) if p.dim() > 1 and name.endswith("weight")]
+        layers = [
+            name
+            for name, p in model.named_parameters(remove_duplicate=False)
+            if p.dim() > 1 and name.endswith("weight")
+        ]
         if layers:
             owner = re.sub(r"\.?(lora_[AB]\b.*|weight)$", "", layers[-1])
             module = model.get_submodule(owner) if owner in dict(model.named_modules(remove_duplicate=False)) else None

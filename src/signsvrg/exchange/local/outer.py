@@ -16,7 +16,9 @@ from signsvrg.exchange.vector import Vector
 
 
 class Outer:
-    def __init__(self, model: nn.Module, parameters: Sequence[Tensor], topology: Topology, options: LocalOptions) -> None:
+    def __init__(
+        self, model: nn.Module, parameters: Sequence[Tensor], topology: Topology, options: LocalOptions
+    ) -> None:
         self._parameters, self._topology, self._options = parameters, topology, options
         self.home = torch.device("cpu") if options.offload else topology.device
         self.weights = self.current()

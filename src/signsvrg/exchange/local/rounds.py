@@ -142,7 +142,9 @@ class Rounds:
             self.cover([*self.covered, *apart], [*self.followers, *apart])
 
     def _stepped(self) -> set[Tensor]:
-        return set(optimized(self.optimizers())) - {self.covered[name] for name in self.followers if not self.covered[name].requires_grad}
+        return set(optimized(self.optimizers())) - {
+            self.covered[name] for name in self.followers if not self.covered[name].requires_grad
+        }
 
     def _apply(self, mean: Vector, outer: Outer, origin: Vector | None) -> None:
         """Takes the outer step. The rank keeps what it has done since it was at `origin`."""

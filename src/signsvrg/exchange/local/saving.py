@@ -35,7 +35,9 @@ def shared_state(rounds: Rounds) -> dict[str, Any]:
 def rank_state(rounds: Rounds) -> RankState:
     reshard(rounds.model)
     tensors, buffers = rounds.set_aside or rounds.tensors(), rounds.buffers.now()
-    first, *others = (to_host(tree_map_only(Tensor, local, each.state_dict()), copy=True) for each in rounds.optimizers())
+    first, *others = (
+        to_host(tree_map_only(Tensor, local, each.state_dict()), copy=True) for each in rounds.optimizers()
+    )
     island = {
         "tensors": to_host(tensors, copy=True),
         "optimizer": first,
@@ -45,7 +47,9 @@ def rank_state(rounds: Rounds) -> RankState:
     }
     own: dict[str, Any] = {"residuals": rounds.averager.state_dict()}
     if rounds.topology.inner.size > 1:  # a member's running statistics are its own
-        own["buffers"] = {name: tensors[name].to("cpu", copy=True) for name in buffers if name in rounds.buffers.changing}
+        own["buffers"] = {
+            name: tensors[name].to("cpu", copy=True) for name in buffers if name in rounds.buffers.changing
+        }
     return RankState(island, own)
 
 

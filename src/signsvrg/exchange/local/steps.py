@@ -142,7 +142,10 @@ class LocalSteps:
 
     def load_state_dict(self, state_dict: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         """Takes this rank's own state, or a list of every rank's. Sets the model and the optimizer too."""
-        given, world = states.given_states(state_dict, saving.FORMAT_VERSION, "The state of local steps"), self._topology.world
+        given, world = (
+            states.given_states(state_dict, saving.FORMAT_VERSION, "The state of local steps"),
+            self._topology.world,
+        )
         if not (own := [state for state in given if states.is_own(state, self._topology)]):
             raise ValueError(
                 f"This is rank {world.rank} of {world.size} in islands of {self._topology.inner.size}, and it was given "

@@ -129,7 +129,9 @@ class Compressor:
         reshard(self._model)
         known: list[Tensor] = list(self._model.parameters())
         require_fit(all(0 <= at < len(known) for cohort in state.get("cohorts", ()) for at in cohort))
-        cohorts = [[known[at] for at in cohort] for cohort in state["cohorts"]] if "cohorts" in state else self._cohorts[:1]
+        cohorts = (
+            [[known[at] for at in cohort] for cohort in state["cohorts"]] if "cohorts" in state else self._cohorts[:1]
+        )
         shapes = [list(local(parameter).shape) for cohort in cohorts for parameter in cohort]
         require_fit(shapes == [shape for shape, _ in stored_layouts(state)])
         return cohorts

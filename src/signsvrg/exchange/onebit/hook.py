@@ -39,7 +39,12 @@ class BucketSender:
         if compressor.topology.is_one_island:
             return self._exact.add(bucket, Pending(mean_in_floats(values, compressor.topology, values.dtype)))
         plan = compressor.plan(bucket.parameters())
-        if not plan or values.is_sparse or len(values) != sum(plan.lengths) or values.device != compressor.topology.device:
+        if (
+            not plan
+            or values.is_sparse
+            or len(values) != sum(plan.lengths)
+            or values.device != compressor.topology.device
+        ):
             raise RuntimeError(
                 "onebit_hook got gradients that are sparse, or not those of the model that OneBitState was "
                 "given. Make the state from the DDP model after it has its final device and memory format."

@@ -115,7 +115,9 @@ class Ledger:
             kept = torch.where(spike, (_norms(list(gradients.values())).norm() / size).nan_to_num(1), kept)
             kept = torch.where(kept < 0.5, kept, 1)
             torch._foreach_mul_([part for index in gradients for part in self._residuals.of(index)], kept)
-        self._peaks.index_copy_(0, rows, torch.where(size * kept > _PEAK_DECAY * peak, exchanged * kept, _PEAK_DECAY * peaks))
+        self._peaks.index_copy_(
+            0, rows, torch.where(size * kept > _PEAK_DECAY * peak, exchanged * kept, _PEAK_DECAY * peaks)
+        )
 
     @contextmanager
     def as_of_last_step(self) -> Iterator[None]:

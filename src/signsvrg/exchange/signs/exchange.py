@@ -1,6 +1,7 @@
 """The exchanges of the sign optimizers: every rank's packed signs in, the direction that all ranks apply out."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -84,16 +85,16 @@ class SignExchange(Exchange, Stepper):
 
     def stored(self, optimizer_state: dict[str, Any], entries: list[Entry | None]) -> dict[str, Any]:
         """The mean of the states at hand goes where any other run looks for state."""
-        known = [entry for entry in entries if entry]
+        known = [entry for entry in entries if entry] or [optimizer_state["state"]]
         mean = {
             index: {name: sum(each[index][name] for each in known) / len(known) for name in state.keys() - {RESIDUAL}}
-            for index, state in (known[0] if known else {}).items()
+            for index, state in known[0].items()
         }
         own = {**optimizer_state[SIGNS_KEY], **layout(self.topology), "ranks": entries}
         return {**optimizer_state, "state": mean, SIGNS_KEY: own}
 
     def own_state(self, stored: dict[str, Any]) -> Any:
-        return own_entry(stored, self.topology)
+        return deepcopy(own_entry(stored, self.topology))
 
     def jobs(self, q: float, commits: Sequence[bool], scaled: bool) -> set[Job]:
         planes = {1, self.link.size} if scaled else {self._planes()}

@@ -10,8 +10,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from signsvrg.exchange.comm.link import Link
 from signsvrg.lightning import internals, support
-from signsvrg.lightning.objective import Data, TrainerObjective
 from signsvrg.lightning.strategy import SVRGStrategy
+from signsvrg.lightning.svrg.objective import Data, TrainerObjective
 from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.engine import Engine
 from signsvrg.reduction.isolation import in_extra_pass

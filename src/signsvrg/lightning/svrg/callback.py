@@ -10,11 +10,11 @@ from torch.optim import Optimizer
 from typing_extensions import override
 
 from signsvrg.lightning import support
-from signsvrg.lightning.checkpoint_io import write_checkpoints_atomically
-from signsvrg.lightning.fit import Fit
+from signsvrg.lightning.checkpoints.atomic import write_checkpoints_atomically
 from signsvrg.lightning.mailbox import Mailbox
-from signsvrg.lightning.objective import Data
 from signsvrg.lightning.strategy import SVRGStrategy
+from signsvrg.lightning.svrg.fit import Fit
+from signsvrg.lightning.svrg.objective import Data
 from signsvrg.optim.partner import partner
 from signsvrg.reduction.isolation import in_extra_pass
 from signsvrg.reduction.options import Coefficient, Options, ReferenceBatches

@@ -1,0 +1,64 @@
+"""A run whose hosts each keep a folder of their own, and may leave and join."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from signsvrg.bench.errors import UsageError
+from signsvrg.bench.runs.folder import RunFolder
+from signsvrg.files import write_text
+from signsvrg.lightning.checkpointing import Checkpointing
+from signsvrg.lightning.checkpoints.disks import first_on_disk
+
+
+@dataclass
+class Standing:
+    """What all ranks agree on before the run starts."""
+
+    earlier: dict[str, Any] | None  # its run.json, if it has trained
+    writes: bool  # this rank keeps the folder that it sees
+    identifier: str | None = None
+    result: dict[str, Any] | None = None
+
+
+def on_one_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> Standing:
+    return Standing(folder.earlier_run(config), trainer.is_global_zero, result=folder.finished_result(config))
+
+
+def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> Standing:
+    """Starts the ranks and settles who is which. A folder that is new, or behind, gets the run's records from a peer."""
+    strategy = trainer.strategy
+    assert isinstance(strategy, Checkpointing)
+    if strategy.launcher is not None:
+        strategy.launcher.launch(lambda: None, trainer=trainer)
+    earlier, problem = None, None
+    try:
+        earlier = folder.earlier_run(config)
+    except UsageError as error:
+        problem = str(error)
+    link = strategy.meet(trainer, None).link
+    rows = folder.history.stat().st_size if earlier and folder.history.exists() else 0
+    found = link.gather_objects((problem, earlier and earlier["id"], rows, bool(folder.finished_result(config))))
+    problems, identifiers, lengths, finished = zip(*found, strict=True)
+    if any(problems):
+        raise UsageError(next(filter(None, problems)))
+    records, result = None, None
+    if any(identifiers):
+        if len(runs := set(filter(None, identifiers))) > 1:
+            raise UsageError(f"The hosts' folders {folder.path} hold different runs: {sorted(runs)}. Move one away.")
+        fullest = max(range(link.size), key=lambda rank: (bool(identifiers[rank]), lengths[rank]))
+        if not all(identifiers) or len(set(lengths)) > 1:
+            history = folder.history.read_text() if link.rank == fullest and lengths[fullest] else None
+            records = strategy.broadcast((earlier, history), fullest)
+            earlier = records[0]
+        if any(finished):
+            result = strategy.broadcast(folder.finished_result(config), finished.index(True))
+    meeting = strategy.meet(trainer, folder.checkpoint if earlier and not result else None)
+    writes = first_on_disk(meeting.link, folder.path, meeting.launch, trainer.local_rank == 0)
+    if writes and records:
+        folder.write("run", records[0])
+        write_text(folder.history, records[1] or "")
+    if writes and result:
+        folder.write("result", result)
+    return Standing(earlier, writes, earlier["id"] if earlier else meeting.launch, result)

@@ -1,0 +1,37 @@
+"""A benchmark's network under FSDP2."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Trainer
+from torch import Tensor, nn
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import fully_shard
+
+from signsvrg.exchange.shards import fsdp_modules, reshard
+
+
+def shard_network(network: nn.Module, mesh: DeviceMesh) -> None:
+    """Each block of a stack is gathered by itself, and the rest at once."""
+    if fsdp_modules(network):
+        return
+    stacks = [module for module in network.modules() if isinstance(module, nn.Sequential | nn.ModuleList)]
+    for block in (block for stack in reversed(stacks) for block in stack):
+        is_container = isinstance(block, nn.ModuleList | nn.ModuleDict)
+        if not is_container and any(block.children()) and any(p.dim() > 1 for p in block.parameters()):
+            fully_shard(block, mesh=mesh)
+    fully_shard(network, mesh=mesh)
+
+
+@contextmanager
+def island_gradient(trainer: Trainer, totals: list[Tensor]) -> Iterator[None]:
+    """Afterwards `totals` has the island's mean over the backward passes inside it. FSDP has no `autograd.grad`."""
+    model = trainer.lightning_module
+    reshard(model)
+    parameters: list[Any] = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    model.zero_grad()
+    with trainer.strategy.block_backward_sync():  # type: ignore[attr-defined]
+        yield
+    totals[:] = [parameter.grad.full_tensor() for parameter in parameters if parameter.grad is not None]
+    model.zero_grad()

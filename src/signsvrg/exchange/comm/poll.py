@@ -1,0 +1,47 @@
+"""Tells all ranks at the same step that one of them got a signal, without making any wait for the link."""
+
+import time
+from signal import SIGTERM
+
+import torch
+from torch import Tensor
+
+from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.comm.pending import Pending
+from signsvrg.transfer import upload
+
+_SECONDS_APART, _MOST_STEPS_APART = 1.0, 32
+
+
+class Poll:
+    """Each question is read when the next is asked: about a second later, and after any message that left before it."""
+
+    def __init__(self, link: Link, steps_in_flight: int = 0) -> None:
+        self._link, self._least = link.uncounted(), steps_in_flight + 1
+        self._question: Pending[Tensor] | None = None
+        self._steps, self._due, self._asked = 0, 1, time.perf_counter()
+
+    def ask(self, signal: int) -> int:
+        """Every rank calls it once a step. Returns a signal that some rank has had, or 0."""
+        self._steps += 1
+        if self._link.size == 1 or self._steps < self._due:
+            return signal if self._link.size == 1 else 0
+        own, self._asked = (time.perf_counter() - self._asked) / self._steps, time.perf_counter()
+        self._steps, self._due = 0, self._least
+        if self._question:
+            seconds, count, total, squares = self._question.wait().tolist()
+            if count:
+                self._question = None
+                return (
+                    round(total / count) if total**2 == count * squares else SIGTERM
+                )  # the ranks have had different ones
+            self._due = max(min(int(_SECONDS_APART * self._link.size / seconds), _MOST_STEPS_APART), self._least)
+        row = torch.tensor([own + 1e-6, bool(signal), signal, signal**2], dtype=torch.float32, device="cpu")
+        self._question = Pending(self._link.sum_in_stages(upload(row, self._link.device)))
+        self._question.advance()
+        return 0
+
+    def close(self) -> None:
+        if self._question:
+            self._question.wait()
+        self._question = None

@@ -1,0 +1,1 @@
+"""Saving and resuming, in one file or on each host's own disk."""

@@ -1,0 +1,117 @@
+"""A per-host checkpoint on one disk.
+
+    last.ckpt                               a second name of the newest model file that all hosts have confirmed
+    last.ckpt.parts/000007-3fa9c2/model-2   a Lightning checkpoint, written by rank 2 for its host
+    last.ckpt.parts/000007-3fa9c2/rank-3    what only rank 3 has
+
+Each is written by `torch.save`, and ends in a stamp, as the zip file's comment. A file that is cut off has none.
+"""
+
+import json
+import os
+import shutil
+import struct
+import zipfile
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from signsvrg.files import atomic_write
+from signsvrg.validation import require_format
+
+FORMAT_VERSION = 1
+
+
+class Stamp(NamedTuple):
+    """The same on all files of one save. Later ones compare as greater."""
+
+    serial: int
+    step: int
+    ranks: int  # that have written a part: all, or none
+    launch: str
+    run: str
+
+    @property
+    def folder_name(self) -> str:
+        return f"{self.serial:06d}-{self.launch}"
+
+
+def write(path: Path, content: Any, stamp: Stamp, name: str) -> None:
+    comment = json.dumps({"format_version": FORMAT_VERSION, "name": name, **stamp._asdict()}).encode()
+    with atomic_write(path) as file:
+        torch.save(content, file)
+        file.seek(-2, os.SEEK_END)  # a zip file ends in its comment's length, and the comment
+        file.write(struct.pack("<H", len(comment)) + comment)
+
+
+def _fields(path: Path) -> dict[str, Any] | None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            fields = json.loads(archive.comment)
+    except (OSError, ValueError, zipfile.BadZipFile):
+        return None
+    require_format(fields, FORMAT_VERSION, str(path))
+    return fields
+
+
+def stamp_of(path: Path) -> Stamp | None:
+    fields = _fields(path)
+    return Stamp(*(fields[key] for key in Stamp._fields)) if fields else None
+
+
+class Held(NamedTuple):
+    """The whole files that a disk has of one save."""
+
+    model: str | None
+    ranks: frozenset[int]
+
+
+class Parts:
+    def __init__(self, path: Path) -> None:
+        self.path, self.folder = path, path.with_name(f"{path.name}.parts")
+
+    def model_file(self, stamp: Stamp, rank: int) -> Path:
+        return self.folder / stamp.folder_name / f"model-{rank}"
+
+    def rank_file(self, stamp: Stamp, rank: int) -> Path:
+        return self.folder / stamp.folder_name / f"rank-{rank}"
+
+    def held(self) -> dict[Stamp, Held]:
+        found: dict[Stamp, Held] = {}
+        for file in sorted(self.folder.glob("*/[mr]*-*")):
+            if (fields := _fields(file)) is None:
+                continue
+            stamp, kind, rank = Stamp(*(fields[key] for key in Stamp._fields)), *file.name.split("-")[:2]
+            if stamp.folder_name != file.parent.name or fields["name"] != (file.name if kind == "rank" else kind):
+                raise ValueError(
+                    f"{file} does not belong there: it is the file {fields['name']} of step {stamp.step} of the run "
+                    f"{stamp.run}. Put the right file back, or remove this one."
+                )
+            model, ranks = found.get(stamp, Held(None, frozenset()))
+            found[stamp] = Held(model, ranks | {int(rank)}) if kind == "rank" else Held(model or str(file), ranks)
+        if published := stamp_of(self.path):  # it may have been copied here alone
+            model, ranks = found.get(published, Held(None, frozenset()))
+            found[published] = Held(model or str(self.path), ranks)
+        return found
+
+    def publish(self, file: Path) -> None:
+        partial = self.path.with_name(f".{self.path.name}.{file.name}.partial")
+        partial.unlink(missing_ok=True)
+        try:
+            os.link(file, partial)
+        except OSError:  # a file system without hard links
+            shutil.copyfile(file, partial)
+        partial.replace(self.path)
+        partial.unlink(missing_ok=True)  # it stays if both were names of one file
+
+    def keep_only(self, stamps: Collection[Stamp | None]) -> None:
+        kept = {stamp.folder_name for stamp in stamps if stamp}
+        for folder in self.folder.glob("*"):
+            if folder.name not in kept:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def remove(self) -> None:
+        self.path.unlink(missing_ok=True)
+        shutil.rmtree(self.folder, ignore_errors=True)

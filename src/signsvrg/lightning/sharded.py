@@ -1,0 +1,157 @@
+"""FSDP2 inside each island, and a compressed exchange between islands."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor
+from torch.distributed.device_mesh import DeviceMesh
+from torch.optim import Optimizer
+from torch.utils._pytree import tree_map
+from typing_extensions import override
+
+from signsvrg.exchange.base import optimized
+from signsvrg.exchange.catalog import Choice
+from signsvrg.exchange.comm.hosts import IslandSize, islands_on
+from signsvrg.exchange.comm.topology import own_group
+from signsvrg.exchange.sharded import start_shards_equal
+from signsvrg.exchange.shards import fsdp_modules, is_sharded, reshard, shard_of, sharded_topology
+from signsvrg.lightning import internals
+from signsvrg.lightning.checkpointing import Checkpointing
+
+
+class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
+    """Shards the model inside each island. Each rank sends only its own shard to the other islands.
+
+    As under `ModelParallelStrategy`, the module's `configure_model` calls `fully_shard` with
+    `mesh=self.device_mesh["data_parallel"]`, which here is the island. Checkpoints are always per host.
+    The arguments are `SVRGStrategy`'s.
+    """
+
+    def __init__(
+        self,
+        exchange: str = "allreduce",
+        *,
+        island_size: IslandSize = "node",
+        local_checkpoints: bool = True,
+        sync_every: int = 1,
+        correct_drift: bool = False,
+        outer_lr: float = 1.0,
+        outer_momentum: float = 0.0,
+        orthogonalize: bool | Callable[[str, Tensor], bool] = False,
+        overlap_steps: int = 0,
+        offload: bool = False,
+        topk_density: float = 1 / 32,
+        tensor_parallel_size: int = 1,
+        process_group_backend: str | None = None,
+        timeout: timedelta = timedelta(minutes=30),
+    ) -> None:
+        outer = {"outer_lr": outer_lr, "outer_momentum": outer_momentum, "orthogonalize": orthogonalize}
+        rest = {"overlap_steps": overlap_steps, "offload": offload, "topk_density": topk_density}
+        local: dict[str, Any] = {"sync_every": sync_every, "correct_drift": correct_drift, **outer, **rest}
+        choice = Choice.of(exchange, island_size or "node", sharded=True, **local)
+        if tensor_parallel_size != 1:
+            raise ValueError("Tensor parallelism is not supported. Leave tensor_parallel_size unset.")
+        if local_checkpoints is not True:
+            raise ValueError("A sharded model's checkpoints are always per host. Leave local_checkpoints unset.")
+        super().__init__(process_group_backend=process_group_backend, timeout=timeout)
+        self._choose(choice)
+        self.local_checkpoints = True
+
+    @property
+    @override
+    def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        return {"num_replicas": self.world_size, "rank": self.global_rank}
+
+    @property
+    @override
+    def lightning_restore_optimizer(self) -> bool:
+        return True
+
+    @override
+    def _connect_ranks(self) -> None:
+        internals.connect_sharded_ranks(self)
+
+    @override
+    def setup_environment(self) -> None:
+        super().setup_environment()
+        islands, device = islands_on(self._current.hosts, self._choice.island_size or "node"), self.root_device
+        divisions = tuple(zip(*islands, strict=True)), islands, tuple((rank,) for rank in range(self.world_size))
+        groups, ranks = [own_group(each, device) for each in divisions], torch.tensor(islands, device="cpu")[..., None]
+        names = "replicate", "data_parallel", "tensor_parallel"
+        internals.set_device_mesh(self, DeviceMesh.from_group(groups, device.type, ranks, mesh_dim_names=names))
+
+    @override
+    def setup(self, trainer: Trainer) -> None:
+        super().setup(trainer)
+        assert self.model is not None
+        if not fsdp_modules(self.model):
+            raise ValueError(
+                "SVRGShardedStrategy found nothing sharded. In configure_model, call "
+                "fully_shard(module, mesh=self.device_mesh['data_parallel']), or use SVRGStrategy."
+            )
+        topology = sharded_topology(self.model, self.device_mesh["replicate"].get_group())
+        start_shards_equal(self.model, topology)
+        if trainer.state.fn == TrainerFn.FITTING:
+            if not self._choice.is_plain:
+                topology.comment(str(self._choice), "node")
+            self._start(self._choice.build(topology))
+
+    def _whole(self, value: Any) -> Any:
+        """A tensor at a time, and kept only by the rank that writes its host's file."""
+        if not isinstance(value, Tensor):
+            return value
+        whole = value.full_tensor() if is_sharded(value) else value  # type: ignore[attr-defined]
+        return whole.detach().to("cpu", copy=True) if self.local_rank == 0 or not is_sharded(value) else None
+
+    @override
+    def _model_state(self) -> dict[str, Any]:
+        assert self.lightning_module is not None
+        if not self._ranks_answer():
+            return {}
+        reshard(self.lightning_module)
+        state = self.lightning_module.state_dict(keep_vars=True)
+        with torch.no_grad():  # tied weights stay one tensor
+            wholes = {key: self._whole(value) for key, value in {id(v): v for v in state.values()}.items()}
+        state.update({name: wholes[id(value)] for name, value in state.items()})
+        return state
+
+    @override
+    def _optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
+        return tree_map(self._whole, Strategy.optimizer_state(self, optimizer)) if self._saves_together else {}
+
+    @override
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        if self._saves_together:
+            super().save_checkpoint(checkpoint, filepath, storage_options)
+        else:
+            warnings.warn(f"{filepath} was not saved: a sharded model needs all ranks for that.", stacklevel=2)
+
+    @override
+    def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
+        assert self.lightning_module is not None
+        reshard(self.lightning_module)
+        own, state = self.lightning_module.state_dict(), checkpoint["state_dict"]
+        state.update({name: _like(state[name], like) for name, like in own.items() if name in state})
+        self.lightning_module.load_state_dict(state, strict=strict)
+
+    @override
+    def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
+        for optimizer, stored in zip(self.optimizers, checkpoint["optimizer_states"], strict=False):
+            parts = stored.get("parts", [stored])
+            parameters = iter(optimized([optimizer]))
+            for part in parts:
+                for index in (index for group in part["param_groups"] for index in group["params"]):
+                    like, values = next(parameters), part["state"].get(index, {})
+                    values.update({name: _like(value, like) for name, value in values.items()})
+        super().load_optimizer_state_dict(checkpoint)
+
+
+def _like(value: Any, like: Any) -> Any:
+    fits = is_sharded(like) and isinstance(value, Tensor) and value.dim() and value.shape == like.shape
+    return shard_of(value, like, None) if fits else value

@@ -1,0 +1,1 @@
+"""The callback that takes snapshots, and its parts."""
