@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
 from signsvrg.bench.tasks.images.task import crop_and_flip
-from signsvrg.exchange import link
+from signsvrg.exchange.comm import relay
 
 pytestmark = [
     pytest.mark.skipif(
@@ -228,7 +228,7 @@ def pattern(rank):
 
 
 def memory(ranks):
-    kind, link.GATHERED_AT_ONCE, found = meter.device_type(ranks), 2**16, {}
+    kind, relay.AT_ONCE, found = meter.device_type(ranks), 2**16, {}
 
     class Save(Callback):
         def on_train_epoch_end(self, trainer, module):

@@ -123,14 +123,14 @@ def test_tiles_cover_every_coordinate_once(shapes, owners):
     parameters = [torch.empty(tuple(shape)) for shape in shapes]
     tiling = Tiling(parameters, owners)
     plan = BucketPlan(tiling, range(len(shapes)), 0, torch.device("cpu"))
-    values, residuals = torch.zeros(2, tiling.coordinates).unbind()
+    values, residuals = torch.zeros(2, sum(parameter.numel() for parameter in parameters)).unbind()
     for start, stride, rows, columns, residual, _ in plan.tiles.rows:
         assert 0 < min(rows, columns) <= max(rows, columns) <= 256
         values[start:].as_strided((rows, columns), (stride, 1)).add_(1)
         residuals[residual : residual + rows * columns] += 1
     assert (values == 1).all()
     assert (residuals == 1).all()
-    assert sum(tiling.shares) == tiling.coordinates
+    assert sum(tiling.shares[0]) == len(values)
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 8, 100, 200, 227, 256])

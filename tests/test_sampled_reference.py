@@ -98,7 +98,7 @@ def on_unequal_shards():
     draws, _ = references(DataLoader(range(SAMPLES)), 60, shard, **options)
     link, values = Link(torch.device("cpu")), torch.tensor([1.0, 2.0**-7, 256.0]) * (1 + dist.get_rank())
     link.sum_([values], rounded=True)
-    return draws, values, link.bits_sent
+    return draws, values, link.traffic.bits_sent
 
 
 def test_a_larger_shard_weighs_more_and_rounded_sums_take_sixteen_bits():

@@ -56,8 +56,8 @@ def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) ->
             result = strategy.broadcast(folder.finished_result(config), finished.index(True))
     meeting = strategy.meet(trainer, folder.checkpoint if earlier and not result else None)
     writes = first_on_disk(meeting.link, folder.path, meeting.launch, trainer.local_rank == 0)
-    if writes and records:
-        folder.write("run", records[0])
+    if writes and records and earlier:
+        folder.write("run", earlier)
         write_text(folder.history, records[1] or "")
     if writes and result:
         folder.write("result", result)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import cast
 from weakref import WeakKeyDictionary
 
 import torch
@@ -120,5 +121,6 @@ def own_group(groups: Groups, device: torch.device) -> dist.ProcessGroup:
     assert dist.group.WORLD is not None
     made = _made.setdefault(dist.group.WORLD, {})
     if groups not in made:
-        made[groups] = dist.new_subgroups_by_enumeration(list(map(list, groups)), timeout_of(device))[0]
+        own, _ = dist.new_subgroups_by_enumeration(list(map(list, groups)), timeout_of(device))
+        made[groups] = cast(dist.ProcessGroup, own)
     return made[groups]

@@ -31,12 +31,12 @@ def _outer_layers(model: nn.Module) -> Iterator[Tensor]:
         ]
         if layers:
             owner = re.sub(r"\.?(lora_[AB]\b.*|weight)$", "", layers[-1])
-            module = model.get_submodule(owner) if owner in dict(model.named_modules(remove_duplicate=False)) else None
-            yield from module.parameters(recurse="lora_" in layers[-1]) if module else ()
+            last = dict(model.named_modules(remove_duplicate=False)).get(owner)
+            yield from () if last is None else last.parameters(recurse="lora_" in layers[-1])
 
 
 def hidden_matrices(model: nn.Module, selector: bool | Selector) -> set[Tensor]:
-    named = [(name, parameter) for name, parameter in model.named_parameters() if is_matrix(parameter)]
+    named: list[tuple[str, Tensor]] = [(name, parameter) for name, parameter in model.named_parameters() if is_matrix(parameter)]
     if callable(selector):
         return {parameter for name, parameter in named if selector(name, parameter)}
     if not selector:

@@ -121,7 +121,7 @@ class Rounds:
             self.have_stepped = set()
 
     def _end_round(self, overlapped: bool) -> None:
-        self.message = Message(self.outer.current() if overlapped else None, self.drift and self.drift.end_round())
+        self.message = Message(self.outer.current() if overlapped else None, self.drift.end_round() if self.drift else None)
         self.message.send(self.outer, self.averager)
         self.steps_in_round = 0
         if not overlapped:
@@ -252,7 +252,7 @@ class Rounds:
             return
         reshard(self.model)
         loaded = self.loads.take() or set()
-        tensors: dict[str, Tensor] = dict(self.model.named_parameters()) | self.buffers.now()  # type: ignore[operator]
+        tensors: dict[str, Tensor] = dict(self.model.named_parameters()) | self.buffers.now()
         overwrite(tensors, {name: value for name, value in own.items() if tensors[name] not in loaded})
         if loaded:
             self._restart_from(loaded)

@@ -59,7 +59,7 @@ class Frozen:
         return fingerprints(list(map(local, self.named.values())), self._device)
 
     def changed_here(self) -> dict[str, Tensor]:
-        if not self.named:
+        if self._at_start is None:
             return {}
         return dict(compress(self.named.items(), (self._fingerprints() != self._at_start).tolist()))
 

@@ -34,6 +34,8 @@ def require_codec(bits: int, gain: float | None) -> None:
 class Compressor:
     """It starts with the trainable parameters, and takes on later ones in cohorts without disturbing those."""
 
+    ledger: Ledger
+
     def __init__(
         self,
         model: nn.Module,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
+from torch.utils.hooks import RemovableHandle
 
 from signsvrg.exchange.base import optimized
 from signsvrg.exchange.onebit.residuals import Residuals
@@ -23,6 +24,11 @@ _PEAK_DECAY = 0.95
 
 def _norms(tensors: Sequence[Tensor]) -> Tensor:
     return torch.stack(torch._foreach_norm(list(tensors))).float()
+
+
+def _remove_all(handles: Sequence[RemovableHandle]) -> None:
+    for handle in handles:
+        handle.remove()
 
 
 class Ledger:
@@ -44,7 +50,7 @@ class Ledger:
         self._at_last_step: dict[int, list[Tensor]] = {}
         self._exchanged = self._peaks = torch.zeros(0, dtype=torch.float32, device=device)  # norms, by parameter
         self._handles = [register_optimizer_step_post_hook(Hook(self._after_step))]
-        self.close = finalize(self, lambda handles: [handle.remove() for handle in handles], self._handles)
+        self.close = finalize(self, _remove_all, self._handles)
 
     def extend(self, parameters: Sequence[Tensor]) -> None:
         for index, parameter in enumerate(parameters, len(self._parameters)):

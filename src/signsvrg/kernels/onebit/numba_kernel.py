@@ -197,7 +197,7 @@ def _work(launch: tuple, scratch: int, thread: int, threads: int) -> None:
         if job == ENCODING:
             _encode(task, tile, scratch)
         elif action != interface.SKIP:
-            _decode(task, tile, scratch, action == interface.COMMIT)
+            _decode(task, tile, scratch, action == interface.COMMIT and tile[4] != interface.NO_RESIDUAL)
 
 
 def scratch_floats(messages: int) -> int:

@@ -4,7 +4,7 @@ from functools import cache
 
 import torch
 
-from signsvrg.kernels.onebit.interface import COMMIT, Codec, Feedback, Tiles, message_bytes
+from signsvrg.kernels.onebit.interface import COMMIT, NO_RESIDUAL, Codec, Feedback, Tiles, message_bytes
 from signsvrg.kernels.onebit.reference import ReferenceCodec
 from signsvrg.kernels.selection import first_that_runs
 
@@ -44,4 +44,6 @@ def _trial(codec: Codec, device: torch.device, bits: int) -> torch.Tensor:
     codec.encode(tiles, values, residuals, unit, 1.4, message)
     actions = torch.full((1,), COMMIT, dtype=torch.int32, device=device)
     codec.decode(tiles, message.repeat(2, 1), unit, values, Feedback(residuals, message, actions))
-    return torch.cat([values, residuals])
+    foreign, again = Tiles.of([[0, columns, rows, columns, NO_RESIDUAL, 0]], device, bits), torch.ones_like(values)
+    codec.decode(foreign, message[None], unit, again, Feedback(residuals[1:], message, actions))
+    return torch.cat([values, again, residuals])

@@ -11,6 +11,7 @@ _SHIFT, _BIAS = tl.constexpr(interface.FACTOR_SHIFT), tl.constexpr(interface.FAC
 _HALF = tl.constexpr(1 << interface.FACTOR_SHIFT - 1)
 _SMALLEST, _LARGEST = tl.constexpr(interface.SMALLEST_SCALE), tl.constexpr(interface.LARGEST_SCALE)
 _SPLIT, _HIGH = tl.constexpr(interface.SPLIT), tl.constexpr(interface.HIGH)
+_NO_RESIDUAL = tl.constexpr(interface.NO_RESIDUAL)
 _SKIP, _DECODE, _COMMIT = map(tl.constexpr, (interface.SKIP, interface.DECODE, interface.COMMIT))
 
 
@@ -157,7 +158,7 @@ def decode_kernel(
         i = first + tl.arange(0, BAND)
         inside = (i[:, None] < rows) & (j < columns)
         if FEEDBACK:
-            if action == _COMMIT:
+            if (action == _COMMIT) & (residual != _NO_RESIDUAL):
                 e = residuals + residual
                 left = _with_residual(g, e, stride, i, rows, columns, unit)
                 left -= _expand(sent + at, i, rows, columns, BAND, BITS)
