@@ -1,8 +1,9 @@
-"""Times the one-bit codec beside a fused AdamW step, on the GPU if there is one, and tabulates its traffic.
+"""Times the codec beside a fused AdamW step, on the GPU if there is one, and tabulates its traffic.
 
 The contenders take turns and each figure is a median, so that a busy machine slows all of them alike.
 """
 
+import itertools
 import statistics
 import time
 
@@ -30,17 +31,17 @@ def gpt2_shapes() -> list[tuple[int, ...]]:
 def busiest_ranks_bits(shapes: list, ranks: int) -> float:
     """For a coordinate and a step, both ways together."""
     tiling = Tiling([torch.empty(shape, device="meta") for shape in shapes], ranks if ranks > 2 else 1)
-    parts = [0] * len(tiling.shares)
+    parts = [0] * len(tiling.shares[0])
     for tile in (tile for tiles in tiling.tiles for tile in tiles):
         parts[tile.owner] += message_bytes(tile.rows, tile.columns)
-    return 8 * (sum(parts) + (ranks - 2) * max(parts)) / tiling.coordinates
+    return 8 * (sum(parts) + (ranks - 2) * max(parts)) / sum(tiling.elements)
 
 
-def race(parameters: list[Tensor]) -> dict[str, float]:
+def race(parameters: list[Tensor], bits: int) -> dict[str, float]:
     for parameter in parameters:
         parameter.grad = torch.randn_like(parameter)
-    optimizer, codec = torch.optim.AdamW(parameters, fused=True), select_codec("auto", DEVICE)
-    plan = BucketPlan(Tiling(parameters, 1), range(len(parameters)), 0, DEVICE)
+    optimizer, codec = torch.optim.AdamW(parameters, fused=True), select_codec("auto", DEVICE, bits)
+    plan = BucketPlan(Tiling(parameters, 1, bits=bits), range(len(parameters)), 0, DEVICE)
     fresh = torch.cat([parameter.grad.flatten() for parameter in parameters])
     values, residuals, unit = fresh.clone(), torch.zeros_like(fresh), fresh.new_ones(())
     messages = fresh.new_zeros((2, plan.sizes[0]), dtype=torch.uint8)
@@ -65,11 +66,11 @@ def race(parameters: list[Tensor]) -> dict[str, float]:
 
 def main() -> None:
     print(f"{DEVICE}, {torch.get_num_threads()} threads\n")
-    print("| tensors | AdamW, ms | compress | decode two ranks | both / AdamW |\n|---|--:|--:|--:|--:|")
-    for network in (resnet18, resnet20):
-        ms = race(list(network((3, 32, 32), 10).to(DEVICE).parameters()))
+    print("| tensors | bits | AdamW, ms | compress | decode two ranks | both / AdamW |\n|---|--:|--:|--:|--:|--:|")
+    for network, bits in itertools.product((resnet18, resnet20), (1, 2)):
+        ms = race(list(network((3, 32, 32), 10).to(DEVICE).parameters()), bits)
         cells = (ms["AdamW"], ms["compress"], ms["decode"], (ms["compress"] + ms["decode"]) / ms["AdamW"])
-        print(f"| {network.__name__} | " + " | ".join(f"{cell:.2f}" for cell in cells) + " |")
+        print(f"| {network.__name__} | {bits} | " + " | ".join(f"{cell:.2f}" for cell in cells) + " |")
     print("\n| ranks | " + " | ".join(map(str, RANKS)) + " |\n|---|" + "--:|" * len(RANKS))
     resnet_shapes = [parameter.shape for parameter in resnet18((3, 32, 32), 10).parameters()]
     for name, shapes in (("ResNet-18", resnet_shapes), ("GPT-2", gpt2_shapes())):

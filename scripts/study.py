@@ -3,7 +3,7 @@
 1. The experiment's grid of learning rates runs on seed 0.
 2. While a method's best rate on validation data is at the grid's edge, the grid grows there by its own spacing.
 3. With local steps, the outer momentum moves a rung at a time for as long as that helps. If it has moved, so may the
-   learning rate.
+   learning rate. A line of --methods with the word keep_outer leaves this out.
 4. The best settings run on the other seeds.
 
 A method is an optimizer with each exchange that the experiment sweeps, or a line of --methods. Run it again to resume.
@@ -66,13 +66,13 @@ def climb(score: Callable[[Point], float], point: Point, key: str, rungs: Sequen
     return point
 
 
-def tune(score: Callable[[Point], float], method: Sequence[str], scales: Sequence[float]) -> Point:
+def tune(score: Callable[[Point], float], method: Sequence[str], scales: Sequence[float], outer: bool) -> Point:
     rates = [configure([*method, f"lr_scale={scale}"]).optimizer.lr for scale in scales]
     best = max(({LR: rate} for rate in rates), key=score)
     for _ in range(MOST_EXTENSIONS):
         rates = [float(f"{rates[0] / scales[-1]:.3g}"), *rates, float(f"{rates[-1] * scales[-1]:.3g}")]
     best = climb(score, best, LR, rates)
-    if (config := configure(method)).sync_every > 1:
+    if outer and (config := configure(method)).sync_every > 1:
         start = best | {MOMENTUM: config.outer_momentum}
         best = climb(score, start, MOMENTUM, sorted({*MOMENTA, config.outer_momentum}))
         if best != start:
@@ -105,9 +105,10 @@ def main() -> None:
             methods = list(map(list, itertools.product(*choices)))
         scales = sorted(map(float, grid.lr_scale.split(",")))  # centred on 1
         folder = Path(config.run_dir or config.hydra.sweep.dir)
-        for method in methods:
+        for words in methods:
+            method = [word for word in words if word != "keep_outer"]
             score = partial(merit, folder, [*overrides, *method], {})
-            best = {} if options.untuned else tune(score, [*overrides, *method], scales)
+            best = {} if options.untuned else tune(score, [*overrides, *method], scales, outer=method == words)
             for seed in range(options.seeds):
                 score(best, seed)
     if os.environ.get("RANK", "0") == "0":

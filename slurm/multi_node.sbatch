@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# One run on several nodes, with 1-bit exchange. From the checkout: sbatch slurm/multi_node.sbatch [overrides]
+# One run on several nodes, with two bits on the link between them. From the checkout: sbatch slurm/multi_node.sbatch [overrides]
 #SBATCH --job-name=signsvrg
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
@@ -14,4 +14,4 @@ source slurm/site.sh
 
 srun --kill-on-bad-exit=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" python train.py \
   trainer.num_nodes="$SLURM_NNODES" trainer.devices="$SLURM_NTASKS_PER_NODE" \
-  exchange=mean "$@"
+  exchange=twobit island_size=node local_checkpoints=true "$@"

@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import cluster
 import torch
 
 CONTEXT = multiprocessing.get_context("forkserver")
@@ -19,9 +20,12 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def _main(function, arguments, environment, folder, output):
+def _main(function, arguments, environment, folder, output, host):
+    if host:
+        host.enter()
     os.environ.clear()
     os.environ.update(environment)
+    folder.mkdir(exist_ok=True)
     os.chdir(folder)
     torch.set_num_threads(1)
     torch.save(function(*arguments), output)
@@ -30,26 +34,33 @@ def _main(function, arguments, environment, folder, output):
 
 
 class Job:
-    """`ranks` processes, in the environment that torchrun gives them."""
+    """`ranks` processes, in the environment that torchrun gives them.
 
-    def __init__(self, ranks, function, *arguments):
+    Each `per_host` of them are a host, which may have a working folder in `disks` and a network namespace in `hosts`.
+    """
+
+    def __init__(self, ranks, function, *arguments, per_host=None, disks=None, hosts=None):
+        per_host = per_host or ranks
         # The fork server does not get pytest's path otherwise.
         paths = [*os.environ.get("PYTHONPATH", "").split(os.pathsep), str(Path(__file__).parent)]
+        paths.append(str(Path(cluster.__file__).parent))
         os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(filter(None, paths)))
         self._outputs = tempfile.TemporaryDirectory()
         shared = {
-            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_ADDR": hosts[0].address if hosts else "127.0.0.1",
             "MASTER_PORT": str(free_port()),
             "WORLD_SIZE": str(ranks),
-            "LOCAL_WORLD_SIZE": str(ranks),
-            "GROUP_RANK": "0",
+            "LOCAL_WORLD_SIZE": str(per_host),
             "TORCHELASTIC_RUN_ID": "test",
-            "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
+            "GLOO_SOCKET_IFNAME": cluster.INTERFACE if hosts else socket.if_indextoname(1),
         }
         self.processes = []
         for rank in range(ranks):
-            own = shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)} if ranks > 1 else {}
-            where = (dict(os.environ) | own, Path.cwd(), Path(self._outputs.name) / str(rank))
+            host, local_rank = divmod(rank, per_host)
+            place = {"RANK": str(rank), "LOCAL_RANK": str(local_rank), "GROUP_RANK": str(host)}
+            environment = dict(os.environ) | (shared | place if ranks > 1 else {})
+            folder = Path.cwd() / (disks[host] if disks else "")
+            where = (environment, folder, Path(self._outputs.name) / str(rank), hosts and hosts[host])
             self.processes.append(CONTEXT.Process(target=_main, args=(function, arguments, *where)))
             self.processes[-1].start()
 
@@ -80,3 +91,7 @@ class Job:
 
 def on_ranks(ranks, function, *arguments):
     return Job(ranks, function, *arguments).results()
+
+
+def on_hosts(hosts, per_host, function, *arguments):
+    return Job(hosts * per_host, function, *arguments, per_host=per_host).results()

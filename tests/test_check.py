@@ -10,14 +10,15 @@ import torch.distributed as dist
 from processes import on_ranks
 from standin import build, meter
 
-from signsvrg.check import cli, timing
-from signsvrg.check.timing import Cost, advice
+from signsvrg.check import cli
+from signsvrg.check.advice import Cluster, advice
 from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.comm.speed import Speed, speed_from
 from signsvrg.kernels.numba_backend import NumbaBackend
 
 
-def check(fault=None):
-    timing._SIDES = (128,)
+def check(fault=None, per_host=1):
+    os.environ["GROUP_RANK"] = str(int(os.environ.get("RANK", 0)) // per_host)
     sys.argv = ["signsvrg-check", "--device", meter.device_type(2) if fault == "none, on a device" else "cpu"]
     encode, gather = NumbaBackend.encode, Link.all_gather
     if fault == "kernel":
@@ -35,13 +36,16 @@ def check(fault=None):
     return code, output.getvalue()
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_a_sound_machine_passes(ranks):
-    (code, output), *others = on_ranks(ranks, check)
+@pytest.mark.parametrize(("ranks", "per_host", "trials"), [(1, 1, 16), (3, 1, 18), (4, 2, 32)])
+def test_a_sound_machine_passes(ranks, per_host, trials):
+    (code, output), *others = on_ranks(ranks, check, None, per_host)
     assert (code, others) == (0, [(0, "")] * (ranks - 1)), output
-    assert output.count("\nok ") == 12
+    assert output.count("\nok ") == trials
     assert "fused AdamW" in output
-    assert ("use: exchange=" in output) == (ranks > 1)
+    assert ("use: strategy=" in output) == (ranks > 1)
+    assert (
+        ("Inside a host" in output) == ("ok     exchange=onebit shard=true island_size=2" in output) == (per_host > 1)
+    )
 
 
 @pytest.mark.skipif(not build.COMPILER, reason="the stand-in needs a C++ compiler")
@@ -62,9 +66,21 @@ def test_a_fault_is_named_and_fails_every_rank(fault, line):
 
 
 @pytest.mark.parametrize(
-    ("mbit", "expected"),
-    [(100_000, "allreduce"), (1000, "onebit"), (100, "onebit sync_every=8"), (10, "onebit sync_every=32")],
+    ("mbit", "latency", "expected"),
+    [
+        (100_000, 1e-4, '"ddp"'),
+        (2000, 1e-4, '"svrg_slow_link"'),
+        (2000, 0.1, '"svrg_very_slow_link"'),
+        (100, 1e-4, '"svrg_very_slow_link"'),
+        (10, 1e-4, '"svrg_very_slow_link", or its settings with a larger sync_every'),
+    ],
 )
-def test_advice_follows_the_link(mbit, expected):
-    costs = {"allreduce": Cost(1e-4, 56e-6 / mbit), "onebit": Cost(1e-3, 2.2e-6 / mbit)}
-    assert advice(costs, 25e6, 0.1) == f"exchange={expected}"
+def test_advice_follows_the_link(mbit, latency, expected):
+    assert advice(Cluster(2, Speed(latency, mbit * 1e6), 25e6), 0.1) == f"strategy={expected}"
+
+
+@pytest.mark.parametrize(("rate", "latency"), [(1e9, 0.015), (1e7, 0.05), (1e7, 1e-4), (1e11, 1e-5)])
+def test_latency_is_not_taken_for_bandwidth(rate, latency):
+    found = speed_from(lambda size: latency + 8 * size / rate, 1, 2**26, 0.2)
+    assert found.rate == pytest.approx(rate, rel=0.01)
+    assert found.latency == pytest.approx(latency, rel=0.1)

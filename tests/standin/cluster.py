@@ -52,14 +52,21 @@ def _on_device_only(function, *arguments, **keywords):
 
 def _start_group(start, backend=None, device_id=None, **keywords):
     start("gloo", **keywords)
-    world = dist.group.WORLD
-    world._register_backend(torch.device(NAME), world.BackendType.GLOO, world._get_backend(torch.device("cpu")))
+    _serve(dist.group.WORLD)
+
+
+def _serve(group):
+    if isinstance(group, dist.ProcessGroup):
+        group._register_backend(torch.device(NAME), group.BackendType.GLOO, group._get_backend(torch.device("cpu")))
+    return group
 
 
 def install():
     AcceleratorRegistry.register(NAME, StandIn, override=True)
     torch.cuda.Stream, torch.cuda.stream = lambda: torch.Stream(NAME), lambda stream: stream  # for Lightning's DDP
     dist.init_process_group = functools.partial(_start_group, dist.init_process_group)
+    new_group = dist.distributed_c10d.new_group
+    dist.distributed_c10d.new_group = lambda *arguments, **keywords: _serve(new_group(*arguments, **keywords))
     dist.distributed_c10d._get_object_coll_device = lambda group=None: NAME
     _libraries.append(torch.library.Library("c10d", "IMPL"))
     for name in _OPS:

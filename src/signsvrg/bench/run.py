@@ -142,7 +142,6 @@ def _conclude(trainer: Trainer, data: Feed, recorder: Recorder) -> dict[str, Any
         "epochs": costs.pop("epoch"),
         "steps": costs.pop("step"),
         **costs,
-        "run_seconds": recorder.run_seconds,
         "parameters": sum(parameter.numel() for parameter in learner.parameters()),
         "ranks": trainer.world_size,
         "backend": getattr(trainer.optimizers[0], "backend", "torch"),

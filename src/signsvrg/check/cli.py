@@ -1,10 +1,11 @@
 """Run this first on a new cluster: alone, or under srun or torchrun with a process for each GPU.
 
 It holds the kernels to the reference, runs each exchange across the ranks, times the link and the step, and says
-which exchange suits the link. It exits with 1 if anything fails. Paste its output into a bug report.
+which preset suits the link. It exits with 1 if anything fails. Paste its output into a bug report.
 """
 
 import argparse
+import math
 import os
 import platform
 import sys
@@ -12,15 +13,18 @@ from collections import Counter
 from collections.abc import Iterable
 from datetime import timedelta
 from importlib import metadata
+from itertools import chain
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from signsvrg.check import timing
+from signsvrg.check.advice import Cluster, advice
 from signsvrg.check.exchanges import exchange_trials
 from signsvrg.check.kernels import Trial, kernel_trials
-from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.comm import hosts, speed
+from signsvrg.exchange.comm.topology import Topology
 
 _PACKAGES = ("signsvrg", "torch", "lightning", "triton", "numba")
 
@@ -96,13 +100,28 @@ def _passes(trials: Iterable[Trial]) -> bool:
     return passed
 
 
-def _report_link(link: Link, parameters: float, step_ms: float) -> None:
-    costs = timing.link_costs(link)
-    rate = 64 * (link.size - 1) / link.size / costs["allreduce"].each
-    _say(f"Link: {rate / 1e6:,.0f} Mbit/s a rank, and {1e3 * costs['allreduce'].fixed:.2f} ms for the least all-reduce")
-    for name, cost in costs.items():
-        _say(f"  {name}: about {1e3 * cost.of(parameters):,.1f} ms for {parameters:,.0f} parameters")
-    _say(f"For steps of {step_ms:g} ms, use: {timing.advice(costs, parameters, step_ms / 1e3)}")
+def _topologies(device: torch.device, on_hosts: hosts.Groups) -> list[Topology]:
+    """Without islands, and with: the hosts, or on one host its halves."""
+    flat, sizes = Topology.flat(device), [len(host) for host in on_hosts]
+    size = math.gcd(*sizes) if len(sizes) > 1 else (sizes[0] // 2 if sizes[0] % 2 == 0 else 1)
+    return [flat, Topology.find(device, size, known=on_hosts)] if size > 1 else [flat]
+
+
+def _report_link(topology: Topology, on_hosts: hosts.Groups, parameters: float, step_ms: float) -> None:
+    def say_speed(where: str, found: speed.Speed) -> None:
+        _say(f"{where}: {found.rate / 1e6:,.0f} Mbit/s, and {1e3 * found.latency:.2f} ms for the least message")
+
+    if len(on_hosts) == 1:
+        say_speed("Inside the host", speed.measure(topology.world))
+        _say("One host has no slow link to spare: use plain DDP. Start this on several hosts to measure theirs.")
+        return
+    if topology.inner.size > 1:
+        say_speed("Inside a host", speed.measure(topology.inner))
+    cluster = Cluster(topology.between.size, speed.measure(topology.between), parameters)
+    say_speed("Between hosts", cluster.speed)
+    for name in ("allreduce", "twobit"):
+        _say(f"  {name}: about {1e3 * cluster.seconds(name):,.1f} ms for {parameters:,.0f} parameters")
+    _say(f"For steps of {step_ms:g} ms, use: {advice(cluster, step_ms / 1e3)}")
     _say("Give your own model's figures with --parameters and --step-ms.")
 
 
@@ -126,17 +145,18 @@ def main() -> None:
     backend, timeout = "nccl" if device.type == "cuda" else "gloo", timedelta(seconds=options.timeout)
     dist.init_process_group(backend, rank=rank, world_size=ranks, timeout=timeout, **meeting)
     try:
-        link = Link(device)
-        _say(f"{ranks} ranks on {len(set(_of_all_ranks(platform.node())))} machines, by {backend}")
+        on_hosts = hosts.grouped(_of_all_ranks(hosts.own_host()))
+        topologies = _topologies(device, on_hosts)
+        _say(f"{ranks} ranks on {len(on_hosts)} hosts, by {backend}")
         for description, count in Counter(_of_all_ranks(_describe(device))).items():
             _say(f"  {count} x {description}")
-        passed = _passes(kernel_trials(link)) & _passes(exchange_trials(link))
+        passed = _passes(kernel_trials(topologies[0].world)) & _passes(chain(*map(exchange_trials, topologies)))
         failed_steps = [each for each in _of_all_ranks(step) if each.startswith("FAILED")]
         _say(f"Step on 4M parameters: {(failed_steps or [step])[0]}")
         if ranks == 1:
             _say("One rank has no link to measure. Start several with srun or torchrun.")
         elif passed:
-            _report_link(link, options.parameters, options.step_ms)
+            _report_link(topologies[-1], on_hosts, options.parameters, options.step_ms)
         passed &= not failed_steps
         _say("All checks passed." if passed else "Some checks FAILED. Do not train here before they pass.")
         dist.barrier()

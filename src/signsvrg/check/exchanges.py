@@ -1,87 +1,113 @@
-"""Runs each exchange across the ranks, on a loss whose gradients every rank can work out for all."""
+"""Runs each exchange across the ranks: flat, in islands and sharded."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from signsvrg.check.kernels import Trial
-from signsvrg.exchange.base import Exchange, ExchangeOptions
-from signsvrg.exchange.catalog import EXCHANGES
-from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.local.exchange import LocalExchange
-from signsvrg.exchange.local.options import LocalOptions
+from signsvrg.check.slopes import BUCKET_MB, Slopes, gradients, joined
+from signsvrg.exchange.catalog import Choice
+from signsvrg.exchange.comm.fingerprints import differing, fingerprints
+from signsvrg.exchange.comm.topology import Topology, own_group
+from signsvrg.exchange.local.orthogonal import evened
+from signsvrg.exchange.shards import sharded_topology
 from signsvrg.optim.error_feedback import EFSignSGD
 from signsvrg.optim.partner import partner
 from signsvrg.optim.sign_sgd import SignSGD
 
-_SHAPE, _STEPS, _OPTIONS = (300, 40), 32, ExchangeOptions(powersgd_rank=4)
-# How far the sum of the steps may be off, relative to its length. Feedback still owes a step or two at the end.
+_STEPS = 24
+# How far the sum of the steps may be off, relative to its length. The residual holds a step or two at the end.
 _EXACT, _ROUNDED, _FED_BACK = 1e-5, 1e-2, 0.25
 
 
-class Slope(nn.Module):
-    def __init__(self, gradient: Tensor) -> None:
-        super().__init__()
-        self.weights, self._gradient = nn.Parameter(torch.zeros_like(gradient)), gradient
-
-    def forward(self, scale: float) -> Tensor:
-        return (self.weights * self._gradient).sum() * scale
-
-
-def _gradient(rank: int) -> Tensor:
-    """What the ranks share has a low rank, so that PowerSGD can follow it too."""
-    shared, own = (torch.Generator().manual_seed(seed) for seed in (0, rank + 1))
-    direction = torch.outer(*(torch.randn(side, generator=shared) for side in _SHAPE))
-    return direction + 0.1 * torch.randn(_SHAPE, generator=own)
+@contextmanager
+def _side_stream(device: torch.device) -> Iterator[None]:
+    """Work that forgets to wait for a stream goes unnoticed on the default one."""
+    if device.type != "cuda":
+        yield
+        return
+    with torch.cuda.stream(torch.cuda.Stream(device)):
+        yield
+        torch.cuda.current_stream().synchronize()
 
 
-def stepping(exchange: Exchange, slope: Slope, kind: type = torch.optim.SGD) -> partial:
-    """A function that takes one step."""
-    model = DistributedDataParallel(slope, gradient_as_bucket_view=True) if exchange.uses_ddp else slope
-    optimizer = kind(slope.parameters(), lr=1.0)
+def _shard(slopes: Slopes, topology: Topology) -> Topology:
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.fsdp import fully_shard
+
+    fully_shard(slopes, mesh=DeviceMesh.from_group(own_group(topology.islands, topology.device), topology.device.type))
+    return sharded_topology(slopes, None)
+
+
+def _train(choice: Choice, topology: Topology, kind: Any) -> tuple[Tensor, Tensor]:
+    """Returns the weights with a gradient, and those without."""
+    slopes = Slopes(topology.world.rank, topology.device, channels_last=not choice.sharded)
+    exchange = choice.build(_shard(slopes, topology) if choice.sharded else topology)
+    model: nn.Module = slopes
+    if link := exchange.ddp_link:
+        options: dict[str, Any] = {"bucket_cap_mb": BUCKET_MB, "find_unused_parameters": True, "init_sync": False}
+        model = DistributedDataParallel(slopes, process_group=link.group, gradient_as_bucket_view=True, **options)
+    optimizer = kind(slopes.parameters(), lr=1.0)
     exchange.attach(model, None)
-    exchange.serve(optimizer)
-    partner(optimizer).join({}, exchange.comm.link)
+    exchange.serve([optimizer])
+    partner(optimizer).join({}, exchange.topology.world)
 
     def step() -> None:
         optimizer.zero_grad()
         model(1.0).backward()
         optimizer.step()
 
-    return partial(exchange.step, optimizer, step)
-
-
-def named(name: str, link: Link) -> Exchange:
-    return EXCHANGES[name](link.uncounted(), _OPTIONS)
-
-
-def _try(exchange: Exchange, kind: type, expected: Tensor, tolerance: float) -> None:
-    link = exchange.comm.link
-    slope = Slope(_gradient(link.rank).to(link.device))
-    step = stepping(exchange, slope, kind)
     for _ in range(_STEPS):
-        step()
-    weights = link.all_gather(slope.weights.detach())().cpu()
-    if not (weights == weights[0]).all():
+        exchange.step(optimizer, step)
+    exchange.finish()
+    return joined(list(slopes.weights)), joined([slopes.unused])
+
+
+def _try(choice: Choice, topology: Topology, kind: Any, expected: Tensor, tolerance: float) -> None:
+    with _side_stream(topology.device):
+        own, unused = _train(choice, topology.uncounted(), kind)
+    if any(differing(fingerprints([own], topology.device), topology.world)):
         raise RuntimeError("the ranks ended with different weights")
-    gap = float((weights[0] / -_STEPS - expected).where(expected.isfinite(), 0).norm() / expected.nan_to_num().norm())
-    if not gap <= tolerance:
-        raise RuntimeError(f"the weights are off by {gap:.2g} of their move, and {tolerance} is allowed")
+    if unused.any():
+        raise RuntimeError("a parameter without a gradient has moved")
+    error = (own.cpu() / -_STEPS - expected).where(expected.isfinite(), 0)
+    if not (gap := float(error.norm() / expected.nan_to_num().norm())) <= tolerance:
+        raise RuntimeError(f"the weights are off by {gap:.2g} of their change, and {tolerance} is allowed")
 
 
-def exchange_trials(link: Link) -> Iterator[Trial]:
-    mean = signs = torch.zeros(_SHAPE)
-    for gradient in map(_gradient, range(link.size)):
-        mean, signs = mean + gradient / link.size, signs + gradient.sign()
-    for name, tolerance in {"allreduce": _EXACT, "fp16": _ROUNDED, "onebit": _FED_BACK, "powersgd": _FED_BACK}.items():
-        yield f"exchange={name}", partial(_try, named(name, link), torch.optim.SGD, mean, tolerance)
-    yield "exchange=mean", partial(_try, named("mean", link), SignSGD, signs / link.size, _EXACT)
-    yield "exchange=mean with error feedback", partial(_try, named("mean", link), EFSignSGD, mean, 2 * _FED_BACK)
-    majority = signs.sign().where(signs != 0, torch.nan)  # a tie is a coin's
-    yield "exchange=vote", partial(_try, named("vote", link), SignSGD, majority, _EXACT)
+def _trial(topology: Topology, expected: Tensor, tolerance: float, kind: Any = torch.optim.SGD, **given: Any) -> Trial:
+    size = len(topology.islands[0])
+    settings = given | ({"island_size": size} if size > 1 else {})
+    name = " ".join(f"{key.replace('sharded', 'shard')}={str(value).lower()}" for key, value in settings.items())
+    name += " with error feedback" * (kind is EFSignSGD)
+    return name, partial(_try, Choice.of(**settings), topology, kind, expected, tolerance)
+
+
+def exchange_trials(topology: Topology) -> Iterator[Trial]:
+    ranks = range(topology.world.size)
+    means = [sum(parts) / len(ranks) for parts in zip(*map(gradients, ranks), strict=True)]
+    mean = joined(means)
+    signs = sum(sum(joined(gradients(rank)) for rank in island).sign() for island in topology.islands)  # type: ignore[union-attr]
+    trial = partial(_trial, topology)
+    yield trial(mean, _EXACT, exchange="allreduce")
+    yield trial(mean, _ROUNDED, exchange="fp16")
+    for name in ("onebit", "twobit", "powersgd"):
+        yield trial(mean, _FED_BACK, exchange=name)
+    # Where an island's sum is nearly zero, its sign depends on the order of the additions.
+    signed = _EXACT if topology.inner.size == 1 else _ROUNDED
+    yield trial(signs / len(topology.islands), signed, SignSGD, exchange="mean")
+    yield trial(mean, 2 * _FED_BACK, EFSignSGD, exchange="mean")
+    yield trial(signs.sign().where(signs != 0, torch.nan), signed, SignSGD, exchange="vote")  # a tie is a coin's
     for name, tolerance in {"allreduce": _EXACT, "onebit": _FED_BACK}.items():
-        local = LocalExchange(link.uncounted(), _OPTIONS, LocalOptions(2, name, True, 1.0, 0.0))
-        yield f"exchange={name} sync_every=2 correct_drift=true", partial(_try, local, torch.optim.SGD, mean, tolerance)
+        yield trial(mean, tolerance, exchange=name, sync_every=2, correct_drift=True)
+    yield trial(mean, _FED_BACK, exchange="twobit", sync_every=3, overlap_steps=2, offload=True)
+    even = joined([evened(each) if each.dim() > 1 else each for each in means])  # type: ignore[union-attr,arg-type]
+    yield trial(even, _ROUNDED, exchange="allreduce", sync_every=2, orthogonalize=True)
+    if topology.world.size > 1 and topology.device.type in ("cpu", "cuda"):
+        yield trial(mean, _FED_BACK, exchange="onebit", sharded=True)
+        yield trial(mean, _FED_BACK, exchange="twobit", sharded=True, sync_every=2)

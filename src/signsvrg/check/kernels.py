@@ -6,13 +6,28 @@ from functools import partial
 import torch
 
 from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.onebit.tiling import BucketPlan, Tiling
 from signsvrg.kernels.launch import APPLY, ENCODE, STEP
+from signsvrg.kernels.onebit.interface import COMMIT, Feedback
 from signsvrg.kernels.onebit.selection import select_codec
 from signsvrg.kernels.selection import FASTEST, load_backend
 from signsvrg.kernels.trial import Job, require_agreement
 
 Trial = tuple[str, Callable[[], object]]
 """A name, and a function that raises if the trial fails."""
+
+
+def _round_trip(name: str, device: torch.device, bits: int) -> torch.Tensor:
+    """On a whole tile and on ragged ones. The values are whole numbers, whose sums are the same in any order."""
+    shapes, codec = [(256, 256), (3, 700), (5,)], select_codec(name, device, bits)
+    plan = BucketPlan(Tiling([torch.empty(shape) for shape in shapes], 1, bits=bits), range(len(shapes)), 0, device)
+    values = torch.randint(-9, 10, (sum(plan.lengths),), generator=torch.Generator().manual_seed(0)).float().to(device)
+    residuals, unit = torch.ones_like(values), values.new_ones(())
+    message = values.new_zeros(plan.sizes[0], dtype=torch.uint8)
+    codec.encode(plan.tiles, values, residuals, unit, 1.4, message)
+    actions = values.new_full((len(plan.tiles.rows),), COMMIT, dtype=torch.int32)
+    codec.decode(plan.tiles, message.repeat(3, 1), unit, values, Feedback(residuals, message, actions))
+    return torch.cat([values, residuals])
 
 
 def kernel_trials(link: Link) -> Iterator[Trial]:
@@ -26,6 +41,12 @@ def kernel_trials(link: Link) -> Iterator[Trial]:
         for job in jobs:
             require_agreement(load_backend(name), job, link.device, dtype)
 
+    def try_codec(bits: int) -> None:
+        ours, reference = (_round_trip(each, link.device, bits) for each in (name, "reference"))
+        if not torch.allclose(ours, reference, rtol=0, atol=1e-3):
+            raise RuntimeError("its messages differ from the reference's")
+
     yield f"{name}: {len(jobs)} sign jobs in float32", partial(try_all, torch.float32, jobs)
     yield f"{name}: 3 sign jobs in float64", partial(try_all, torch.float64, [Job(STEP), Job(ENCODE), Job(APPLY)])
-    yield f"{name}: the one-bit codec", partial(select_codec, name, link.device)
+    yield f"{name}: the one-bit codec", partial(try_codec, 1)
+    yield f"{name}: the two-bit codec", partial(try_codec, 2)

@@ -19,6 +19,7 @@ _LR = "optimizer.lr"
 _TUNED = (_LR, "outer_lr", "outer_momentum")
 _OF_THE_METHOD = (
     *("optimizer", "exchange", "powersgd_rank", "sync_every", "correct_drift", "variance_reduction", "full_batch"),
+    *("island_size", "orthogonalize", "overlap_steps", "shard", "topk_density"),
     *(
         "schedule",
         "decay_norms_and_biases",
@@ -156,6 +157,8 @@ def _headline(method: Settings, task: Settings) -> str:
     parts = [method["optimizer_name"]]
     parts += [method["exchange"]] if task["ranks"] > 1 or method["exchange"] != "allreduce" else []
     parts += [f"{method['sync_every']} local steps"] if "sync_every" in method else []
+    parts += [f"islands of {method['island_size']}".replace("of node", "by host")] if "island_size" in method else []
+    parts += ["orthogonalized"] if method.get("orthogonalize") else []
     parts += ["corrected"] if method.get("correct_drift") else []
     parts += [f"{batches} batches a step"] if (batches := method.get("trainer.accumulate_grad_batches")) else []
     return ", ".join(parts)

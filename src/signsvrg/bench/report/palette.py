@@ -7,6 +7,8 @@ AXES = {
     "gradient_evaluations": "gradient evaluations",
     "bits_sent": "bits sent",
     "seconds": "seconds",
+    "link_bits_sent": "bits on the link",
+    "run_seconds": "seconds of the whole run",
 }
 COMPARED = {
     "train_loss": "Train loss",
@@ -14,8 +16,8 @@ COMPARED = {
     "val_loss": "Validation loss",
     "grad_norm_l1": "Gradient norm (ℓ1)",
 }
-INTERNALS = {"snapshots": "Snapshots", "violation_rate": "Violation rate"}
-LOGARITHMIC = ("train_loss", "grad_norm_l1", "bits_sent", "lr")
+INTERNALS = {"snapshots": "Snapshots", "violation_rate": "Violation rate", "link_wait_share": "Waiting for the link"}
+LOGARITHMIC = ("train_loss", "grad_norm_l1", "bits_sent", "link_bits_sent", "lr")
 
 COLOURS = {
     "signsvrg_adaptive": "#9467bd",

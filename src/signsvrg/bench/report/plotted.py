@@ -78,7 +78,7 @@ class Plotted:
                 columns = {
                     name: np.array([float(row[name]) for row in own])
                     for name in (*_AXES, "mean", "spread")
-                    if own[0][name]
+                    if own[0].get(name)
                 }
                 mean, spread = columns.pop("mean"), columns.pop("spread")
                 plotted.lines.append(Line(method, colour, dash, metric, columns, mean, spread))

@@ -21,6 +21,11 @@ _FIGURES = (
     ("bits_sent", "bits sent", ".3g", False),
     ("seconds", "seconds", ".1f", False),
 )
+_LINK = (
+    ("link_bits_sent", "bits on the link", ".3g", False),
+    ("link_wait_share", "waiting for it", ".0%", False),
+    ("run_seconds", "whole run, s", ".1f", False),
+)
 _LOSSES = (("val_loss", "validation loss", ".4f", True), ("test_loss", "test loss", ".4f", True))
 PROBLEMS = "Runs that need a look"
 METHOD = (
@@ -38,6 +43,8 @@ def _cell(entry: Entry, key: str, style: str, with_spread: bool) -> str:
 
 def leaderboard(comparison: Comparison) -> Table:
     shown = (*_LOSSES, *_FIGURES[2:]) if comparison.ranked_by_loss else _FIGURES
+    if any(entry.figure("link_bits_sent")[0] for entry in comparison.entries):
+        shown = (*shown, *_LINK)
     table = [["method", "lr", "seeds", *(heading for _, heading, *_ in shown), "notes"]]
     for entry in comparison.entries:
         figures = (_cell(entry, key, style, with_spread) for key, _, style, with_spread in shown)
@@ -56,7 +63,7 @@ def cost_to_target(comparison: Comparison, target: float) -> Table:
     table = [["method", "seeds that reach it", *COSTS.values()]]
     for entry in comparison.entries:
         reached, costs = costs_to_reach(entry, comparison.judged_by, target)
-        cells = (f"{costs[name]:,.{int(name == 'seconds')}f}" if costs.get(name, -1) >= 0 else "–" for name in COSTS)
+        cells = (f"{costs[name]:,.{int('seconds' in name)}f}" if costs.get(name, -1) >= 0 else "–" for name in COSTS)
         table.append([entry.label, f"{reached} of {len(entry.runs)}", *cells])
     return table
 
@@ -88,7 +95,7 @@ def markdown(sections: Sequence[tuple[str, Table]]) -> str:
 
 
 def leaderboard_csv(comparisons: Sequence[Comparison]) -> str:
-    keys = [key for key, *_ in (*_FIGURES, *_LOSSES)]
+    keys = [key for key, *_ in (*_FIGURES, *_LOSSES, *_LINK)]
     header = ["comparison", "method", "lr", "finished_seeds", "seeds"]
     rows: list[list[object]] = [[*header, *(key + end for key in keys for end in ("", "_std")), "notes"]]
     for comparison in comparisons:
@@ -110,6 +117,6 @@ def leaderboard_csv(comparisons: Sequence[Comparison]) -> str:
 
 def runs_csv(records: Sequence[RunRecord]) -> str:
     settings = ("data.name", "model.name", "optimizer_name", "exchange", "optimizer.lr", "seed")
-    keys = [key for key, *_ in (*_FIGURES, *_LOSSES)]
+    keys = [key for key, *_ in (*_FIGURES, *_LOSSES, *_LINK)]
     rows = [[r.name, r.status, *map(r.settings.get, settings), *map(r.result.get, keys), r.detail] for r in records]
     return as_csv([["run", "status", *settings, *keys, "detail"], *rows])

@@ -11,6 +11,8 @@ COSTS = {
     "gradient_evaluations": "gradient evaluations",
     "bits_sent": "bits sent",
     "seconds": "seconds",
+    "link_bits_sent": "bits on the link",
+    "run_seconds": "seconds of the whole run",
 }
 
 

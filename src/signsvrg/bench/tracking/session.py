@@ -10,7 +10,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from signsvrg.bench.runs.history import AXES
+from signsvrg.bench.runs.history import AXES, LINK_AXES
 from signsvrg.bench.runs.identity import variant_name
 
 MODES = ("auto", "online", "offline")
@@ -88,7 +88,7 @@ def tracked(options: DictConfig, folder: Path, identity: dict[str, Any]) -> Iter
         warnings.warn(f"W&B is out of reach ({error}). Logging offline; upload with signsvrg-sync.", stacklevel=1)
         wandb.teardown()
         run = start("offline")
-    for axis in AXES:
+    for axis in (*AXES, *LINK_AXES):
         run.define_metric(axis)
     run.define_metric("*", step_metric="epoch")
     exit_code = 1

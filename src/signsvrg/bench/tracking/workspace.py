@@ -33,7 +33,7 @@ def build_workspace(entity: str, project: str, sweep: str) -> workspaces.Workspa
     ]
     internals = palette.INTERNALS | {"rejected_steps": "Rejected steps", "distance": "Distance", "lipschitz": "L"}
     plots = [_plot(metric, title, "step") for metric, title in internals.items()]
-    sections.append(workspaces.Section(name="Snapshots and violations", panels=[*plots], is_open=True))
+    sections.append(workspaces.Section(name="Snapshots, violations and the link", panels=[*plots], is_open=True))
     # The client parses its filters as Python, after it has rewritten the operators in them, quoted or not.
     escaped = re.sub(r"[^\w.-]", lambda found: f"\\U{ord(found[0]):08x}", label(sweep))
     runs = workspaces.RunsetSettings(

@@ -36,7 +36,9 @@ def _outer_layers(model: nn.Module) -> Iterator[Tensor]:
 
 
 def hidden_matrices(model: nn.Module, selector: bool | Selector) -> set[Tensor]:
-    named: list[tuple[str, Tensor]] = [(name, parameter) for name, parameter in model.named_parameters() if is_matrix(parameter)]
+    named: list[tuple[str, Tensor]] = [
+        (name, parameter) for name, parameter in model.named_parameters() if is_matrix(parameter)
+    ]
     if callable(selector):
         return {parameter for name, parameter in named if selector(name, parameter)}
     if not selector:

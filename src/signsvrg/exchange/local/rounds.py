@@ -121,7 +121,9 @@ class Rounds:
             self.have_stepped = set()
 
     def _end_round(self, overlapped: bool) -> None:
-        self.message = Message(self.outer.current() if overlapped else None, self.drift.end_round() if self.drift else None)
+        self.message = Message(
+            self.outer.current() if overlapped else None, self.drift.end_round() if self.drift else None
+        )
         self.message.send(self.outer, self.averager)
         self.steps_in_round = 0
         if not overlapped:
