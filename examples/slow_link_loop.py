@@ -16,7 +16,9 @@ from signsvrg import OneBitState, onebit_hook  # +
 
 def main() -> float:
     device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if torch.cuda.is_available() else "cpu")
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", device_id=device if device.index is not None else None)
+    dist.init_process_group(
+        "nccl" if device.type == "cuda" else "gloo", device_id=device if device.index is not None else None
+    )
     pixels, labels = (torch.tensor(each, device=device) for each in load_digits(return_X_y=True))
     pixels = pixels.float() / 16
     torch.manual_seed(0)

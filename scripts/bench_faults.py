@@ -32,11 +32,17 @@ ALWAYS = ("logger=csv", "trainer.accelerator=cpu", "run_dir=run", "local_checkpo
 class Node:
     """One host's torchrun."""
 
-    def __init__(self, stack: ExitStack, host: cluster.Host, folder: Path, launcher: list[str], overrides: list[str]) -> None:
+    def __init__(
+        self, stack: ExitStack, host: cluster.Host, folder: Path, launcher: list[str], overrides: list[str]
+    ) -> None:
         folder.mkdir(exist_ok=True)
         self.run, self.log = folder / "run", folder / "log"
         torchrun = [sys.executable, "-m", "torch.distributed.run", f"--local-addr={host.address}", *launcher]
-        settings = {"GLOO_SOCKET_IFNAME": cluster.INTERFACE, "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1", "OMP_NUM_THREADS": "1"}
+        settings = {
+            "GLOO_SOCKET_IFNAME": cluster.INTERFACE,
+            "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1",
+            "OMP_NUM_THREADS": "1",
+        }
         log = stack.enter_context(self.log.open("a"))
         command = host.command(*torchrun, TRAIN, *ALWAYS, *overrides)
         self.process = subprocess.Popen(command, cwd=folder, env=os.environ | settings, stdout=log, stderr=log)
@@ -81,8 +87,15 @@ def kills(root: Path, options: argparse.Namespace, overrides: list[str]) -> dict
     with cluster.hosts(2) as hosts, ExitStack() as stack:
 
         def start(name: str, order: list[int]) -> list[Node]:
-            common = ["--nnodes=2", f"--nproc-per-node={options.ranks_per_host}", f"--master-addr={hosts[order[0]].address}"]
-            return [Node(stack, hosts[i], root / f"{name}{i}", [*common, f"--node-rank={order.index(i)}"], overrides) for i in range(2)]
+            common = [
+                "--nnodes=2",
+                f"--nproc-per-node={options.ranks_per_host}",
+                f"--master-addr={hosts[order[0]].address}",
+            ]
+            return [
+                Node(stack, hosts[i], root / f"{name}{i}", [*common, f"--node-rank={order.index(i)}"], overrides)
+                for i in range(2)
+            ]
 
         steps = [node.result() for node in start("calm", [0, 1])][0]["steps"]  # noqa: RUF015
         for number in range(options.kills):
@@ -107,7 +120,12 @@ def elastic(root: Path, options: argparse.Namespace, overrides: list[str]) -> di
     with cluster.hosts(3) as hosts, ExitStack() as stack:
 
         def start(name: str, number: int) -> Node:
-            launcher = ["--nnodes=2:3", f"--nproc-per-node={options.ranks_per_host}", "--max-restarts=9", f"--rdzv-id={name}"]
+            launcher = [
+                "--nnodes=2:3",
+                f"--nproc-per-node={options.ranks_per_host}",
+                "--max-restarts=9",
+                f"--rdzv-id={name}",
+            ]
             launcher += ["--rdzv-backend=c10d", f"--rdzv-endpoint={hosts[0].address}:29400"]
             launcher += [f"--rdzv-conf=is_host={int(number == 0)},last_call_timeout=5"]
             return Node(stack, hosts[number], root / f"{name}{number}", launcher, overrides)
@@ -126,7 +144,12 @@ def elastic(root: Path, options: argparse.Namespace, overrides: list[str]) -> di
         third = start("broken", 2)
         result = [node.result() for node in (first, second, third)][0]  # noqa: RUF015
         changes = [line for line in first.log.read_text().splitlines() if line.startswith("From step")]
-        return found | {"seconds": time.time() - began, "loss": result["val_loss"], "killed after": lost_at, "log": changes}
+        return found | {
+            "seconds": time.time() - began,
+            "loss": result["val_loss"],
+            "killed after": lost_at,
+            "log": changes,
+        }
 
 
 def main() -> None:

@@ -56,7 +56,9 @@ def be_a_rank(sharded: bool) -> None:
     ours = tree_leaves([state["shared"], state["own"]["residuals"]])
     own = sum(leaf.nbytes for leaf in ours if isinstance(leaf, torch.Tensor)) / 2**20
     if dist.get_rank() == 0:
-        print(json.dumps({"sharded": sharded, "parameters": parameters, "peak MiB": peak - idle, "our state, MiB": own}))
+        print(
+            json.dumps({"sharded": sharded, "parameters": parameters, "peak MiB": peak - idle, "our state, MiB": own})
+        )
     dist.barrier()
 
 
@@ -66,4 +68,6 @@ if __name__ == "__main__":
     else:
         torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=4", "--master-addr=127.0.0.1"]
         for kind in ("whole", "sharded"):  # freed tensors go back to the system, as they would go back to a GPU's pool
-            subprocess.run([*torchrun, __file__, kind], check=True, env=os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536"})
+            subprocess.run(
+                [*torchrun, __file__, kind], check=True, env=os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536"}
+            )

@@ -74,7 +74,10 @@ def _delay(stack: ExitStack, switch: str, port: str, milliseconds: float) -> str
         _run(f"ip -n {switch} link set {tap} txqueuelen 10000 up")
     for end in (port, near):
         _run(f"ip -n {switch} link set {end} master {port}-bridge up")
-    for program in (f"vde_switch --hub --tap {near} --sock {socket}", f"wirefilter -v {socket}:tap://{far} -d {milliseconds}"):
+    for program in (
+        f"vde_switch --hub --tap {near} --sock {socket}",
+        f"wirefilter -v {socket}:tap://{far} -d {milliseconds}",
+    ):
         command = ["ip", "netns", "exec", switch, *program.split()]
         process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
         stack.enter_context(process)

@@ -35,7 +35,13 @@ LOCAL_METHODS = {
     "diloco": {},
     "torchft": {},  # it is the same method, and so takes as many steps
     "topk": {"exchange": "topk"},
-    "orthotopk": {"exchange": "topk", "topk_density": 0.125, "orthogonalize": True, "outer_lr": 1.5, "overlap_steps": 2},
+    "orthotopk": {
+        "exchange": "topk",
+        "topk_density": 0.125,
+        "orthogonalize": True,
+        "outer_lr": 1.5,
+        "overlap_steps": 2,
+    },
 }
 CHECK_EVERY = 8  # batches
 
@@ -44,12 +50,17 @@ def configure(method: str, overrides: list[str]) -> tuple[DictConfig, dict[str, 
     """The strategy's arguments too. Every method gets islands and per-host checkpoints, if it can take them."""
     hosts, overrides = {"island_size": "node", "local_checkpoints": True}, [*ORDER["overrides"], *overrides]
     if method in SIGN_METHODS:
-        return compose("config", [f"optimizer={SIGN_METHODS[method]}", "exchange=mean", *overrides]), hosts | {"exchange": "mean"}
+        return compose("config", [f"optimizer={SIGN_METHODS[method]}", "exchange=mean", *overrides]), hosts | {
+            "exchange": "mean"
+        }
     config = compose("config", [f"optimizer={ORDER['optimizer']}", *overrides])
     if preset := PRESETS.get(f"svrg_{method}_link"):
         return config, preset
     if match := re.fullmatch(rf"({'|'.join(LOCAL_METHODS)})(\d+)(?:@(.+))?", method):
-        return config, hosts | LOCAL_METHODS[match[1]] | {"sync_every": int(match[2]), "outer_momentum": float(match[3] or 0)}
+        return config, hosts | LOCAL_METHODS[match[1]] | {
+            "sync_every": int(match[2]),
+            "outer_momentum": float(match[3] or 0),
+        }
     if match := re.fullmatch(r"accumulate(\d+)", method):
         batches = config.trainer.accumulate_grad_batches = int(match[1])
         config.schedule.warmup_steps //= batches
@@ -118,7 +129,9 @@ class TorchFT(Callback):
         manager = torchft.Manager(group, bool, dict, 2, False, patience, init_sync=False, **place)
         outer = torch.optim.SGD(model.parameters(), 1.0, momentum, nesterov=momentum > 0)
         options = {"pin_memory": False, "use_bucketization": True, "bucket_cap_mb": 25}
-        self.stack.enter_context(DiLoCo(manager, [model], trainer.optimizers[0], outer, self.settings["sync_every"], **options))
+        self.stack.enter_context(
+            DiLoCo(manager, [model], trainer.optimizers[0], outer, self.settings["sync_every"], **options)
+        )
 
 
 def train(method: str, task: Task, lr: float, seed: int, most: float, timed: bool) -> tuple[Trainer, Course]:
@@ -151,7 +164,9 @@ def train(method: str, task: Task, lr: float, seed: int, most: float, timed: boo
     return trainer, course
 
 
-def attempt(method: str, task: Task, lr: float, most: float = math.inf, seed: int = 0) -> tuple[float, float, float, int]:
+def attempt(
+    method: str, task: Task, lr: float, most: float = math.inf, seed: int = 0
+) -> tuple[float, float, float, int]:
     """The better one is the smaller: the batches to the target, the shortfall, and then the rate and the batches taken."""
     try:
         trainer, course = train(method, task, lr, seed, most, timed=False)

@@ -66,7 +66,7 @@ def climb(score: Callable[[Point], float], point: Point, key: str, rungs: Sequen
     return point
 
 
-def tune(score: Callable[[Point], float], method: Sequence[str], scales: Sequence[float], outer: bool) -> Point:
+def tune(score: Callable[[Point], float], method: Sequence[str], scales: Sequence[float], outer: bool = True) -> Point:
     rates = [configure([*method, f"lr_scale={scale}"]).optimizer.lr for scale in scales]
     best = max(({LR: rate} for rate in rates), key=score)
     for _ in range(MOST_EXTENSIONS):

@@ -12,7 +12,9 @@ def test_example_learns(name):
 
 
 def slow_link_examples():
-    mains = [runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"] for name in ("slow_link_loop", "language_model")]
+    mains = [
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"] for name in ("slow_link_loop", "language_model")
+    ]
     return mains[0](), mains[1](50), mains[1](60), Path("checkpoints/last.ckpt").exists()
 
 

@@ -95,10 +95,14 @@ def both():
 def outcomes(count, size):
     with cluster.hosts(count) as hosts:
         work = on_two_hosts if (count, size) == (2, 2) else both
-        return Job(count * size, work, per_host=size, disks=[f"{count}x{size}-{h.number}" for h in hosts], hosts=hosts).results()
+        return Job(
+            count * size, work, per_host=size, disks=[f"{count}x{size}-{h.number}" for h in hosts], hosts=hosts
+        ).results()
 
 
-@pytest.mark.parametrize(("count", "size", "most", "local"), [(2, 2, 1.25, 0.17), (2, 3, 1.25, 0.17), (4, 2, 1.85, 0.26)])
+@pytest.mark.parametrize(
+    ("count", "size", "most", "local"), [(2, 2, 1.25, 0.17), (2, 3, 1.25, 0.17), (4, 2, 1.85, 0.26)]
+)
 def test_a_host_sends_one_message(count, size, most, local):
     for own in outcomes(count, size):
         assert 1 < own["onebit"][0] <= most
@@ -164,8 +168,15 @@ def test_a_message_that_would_outlast_the_time_out_is_announced():
 
 
 def test_the_race_runs():
-    options = ("--rates=unlimited", "--methods=powersgd8:0.1", "--target=2", "model.network.hidden=[700,700]")
+    options = (
+        "--rates=unlimited",
+        "--methods=powersgd8:0.1:22",
+        "--checkpoint-every=10",
+        "model.network.hidden=[700,700]",
+    )
     command = [sys.executable, ROOT / "scripts/bench_link.py", *options, "trainer.max_epochs=2"]
     output = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
     (result,) = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
+    assert result["seconds"] > result["seconds to the first step"] > 0
+    assert result["reached"] == (result["shortfall"] <= 1e-3)
     assert 0.99 < result["mean wire bits"] / result["mean counted bits"] < 1.1

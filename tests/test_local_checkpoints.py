@@ -21,8 +21,18 @@ from signsvrg import SignSGD
 from signsvrg.lightning.checkpoints.parts import stamp_of
 
 HOSTS = {"island_size": "node", "local_checkpoints": True}
-LOCAL = HOSTS | {"exchange": "twobit", "sync_every": 4, "overlap_steps": 2, "outer_momentum": 0.5, "correct_drift": True}
-STRATEGIES = {"local": LOCAL, "onebit": {"exchange": "onebit", "local_checkpoints": True}, "mean": HOSTS | {"exchange": "mean"}}
+LOCAL = HOSTS | {
+    "exchange": "twobit",
+    "sync_every": 4,
+    "overlap_steps": 2,
+    "outer_momentum": 0.5,
+    "correct_drift": True,
+}
+STRATEGIES = {
+    "local": LOCAL,
+    "onebit": {"exchange": "onebit", "local_checkpoints": True},
+    "mean": HOSTS | {"exchange": "mean"},
+}
 STEPS, LAST = 14, Path("saved/last.ckpt")
 
 
@@ -135,7 +145,12 @@ def single_file():
     strategy = LOCAL | {"local_checkpoints": False}
     plain = functools.partial(fit, strategy, STEPS)
     plain(Net(), callbacks=[At({9: lambda trainer: trainer.save_checkpoint("one.ckpt")})])
-    found = Path("one.ckpt").exists(), flat(plain(Net(), "one.ckpt")), flat(plain(Net())), [*map(str, Path().glob(".one*"))]
+    found = (
+        Path("one.ckpt").exists(),
+        flat(plain(Net(), "one.ckpt")),
+        flat(plain(Net())),
+        [*map(str, Path().glob(".one*"))],
+    )
     on_second_host(lambda: torch.save({"global_step": 1}, "one.ckpt"))
     return *found, refusal(ValueError, lambda: plain(Net(), "one.ckpt"))
 
@@ -194,7 +209,9 @@ def test_one_host_goes_on_alone(outcomes, disks):
     assert gap(weights, outcomes[0]["calm"], flat(Noisy())) < 0.5
 
 
-@pytest.mark.parametrize(("fault", "step"), [("cut model", 9), ("cut part", 6), ("unpublished", 9), ("after a full disk", 9)])
+@pytest.mark.parametrize(
+    ("fault", "step"), [("cut model", 9), ("cut part", 6), ("unpublished", 9), ("after a full disk", 9)]
+)
 def test_damage_on_one_host_costs_no_older_checkpoint(outcomes, fault, step):
     for own in outcomes:
         assert own[fault][0] == step

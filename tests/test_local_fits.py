@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.plugins import MixedPrecision
 from oracle import QUIET
 from processes import Job, on_ranks
-from runs import rows, train, weights
+from runs import TIMES, rows, train, weights
 from test_local_steps import Bowl, H, transcription, vector
 from torch.utils.data import DataLoader
 
@@ -167,7 +167,7 @@ def test_train_py_with_batchnorm_resumes_in_mid_round_after_sigkill():
     assert Job(2, train, "killed", *settings, "checkpoint_every_n_steps=3").exit_codes() == [-signal.SIGKILL] * 2
     Path("armed").unlink()
     assert torch.load("killed/checkpoints/last.ckpt", weights_only=True)["global_step"] == 15
-    resumed, calm = (on_ranks(2, train, name, *settings)[0] | {"seconds": 0} for name in ("killed", "calm"))
+    resumed, calm = (on_ranks(2, train, name, *settings)[0] | dict.fromkeys(TIMES) for name in ("killed", "calm"))
     assert resumed == calm
     assert calm["test_accuracy"] > 0.2
     assert calm["val_loss"] == pytest.approx(float(rows("calm")[-1]["val_loss"]))

@@ -166,7 +166,9 @@ def copies():
         warnings.simplefilter("error")
         torch.save(model, file := io.BytesIO())
     twins = [copy.deepcopy(model), torch.load(io.BytesIO(file.getvalue()), weights_only=False)]
-    equal = [torch.equal(flat(each), flat(found[0])) for each in found] + [torch.equal(flat(t), flat(model)) for t in twins]
+    equal = [torch.equal(flat(each), flat(found[0])) for each in found] + [
+        torch.equal(flat(t), flat(model)) for t in twins
+    ]
     for twin in twins:  # it is on its own
         twin.load_state_dict(network().state_dict())
         descend(twin, adamw(twin.parameters()), range(join()))

@@ -106,7 +106,9 @@ def transcription(ranks, make, orthogonalize=False, overlap_steps=0):
 
     for step in range(1, STEPS + 1):
         inputs = torch.randn(24, 40, generator=torch.Generator().manual_seed(step - 1), dtype=torch.float64)
-        for model, optimizers, own in zip(models, inner, (inputs + torch.linspace(0, 1, 24)[:, None]).chunk(ranks), strict=True):
+        for model, optimizers, own in zip(
+            models, inner, (inputs + torch.linspace(0, 1, 24)[:, None]).chunk(ranks), strict=True
+        ):
             model.zero_grad()
             loss_of(model, own).backward()
             for optimizer in optimizers:
@@ -184,7 +186,9 @@ def everything():
     save = At({10: lambda trainer: trainer.save_checkpoint("muon.ckpt")})
     found["lightning"] = [flat(fit(strategy, 2 * STEPS, WithMuon(), callbacks=[save]))]
     found["lightning"].append(flat(fit(strategy, 2 * STEPS, WithMuon(), "muon.ckpt")))
-    return found | {"every step": [flat(fit({"exchange": name}, 2 * STEPS, WithMuon())) for name in ("allreduce", "twobit")]}
+    return found | {
+        "every step": [flat(fit({"exchange": name}, 2 * STEPS, WithMuon())) for name in ("allreduce", "twobit")]
+    }
 
 
 @functools.cache

@@ -43,7 +43,10 @@ class GAN(Recipe):
 
     def training_step(self, batch, batch_idx):
         real, fake = X[self.draw(batch_idx)], self.generator(torch.randn(32, 16, generator=self.random))
-        losses = lambda: softplus(-self.critic(fake)), lambda: softplus(-self.critic(real)) + softplus(self.critic(fake.detach()))
+        losses = (
+            lambda: softplus(-self.critic(fake)),
+            lambda: softplus(-self.critic(real)) + softplus(self.critic(fake.detach())),
+        )
         for optimizer, loss in zip(self.optimizers(), losses, strict=True):
             optimizer.zero_grad()  # the critic's throws away what the generator's loss has left there
             self.manual_backward(loss().mean())
@@ -119,12 +122,16 @@ def everything():
     for recipe in (GAN, Staged, Distilled):
         own = found[recipe.__name__] = {"untrained": float(recipe().error().detach())}
         for exchange in ("allreduce", "onebit"):
-            saves = {step: lambda trainer: trainer.save_checkpoint(f"{trainer.global_step}.ckpt") for step in (5, 15, 25)}
+            saves = {
+                step: lambda trainer: trainer.save_checkpoint(f"{trainer.global_step}.ckpt") for step in (5, 15, 25)
+            }
             strategy, model = {"exchange": exchange, "find_unused_parameters": recipe is GAN}, recipe()
             trainer = fit(strategy, recipe.STEPS, model, callbacks=[At(saves if recipe is Staged else {})])
             own[exchange] = float(model.error().detach()), trainer.strategy.bits_sent, flat(model)
         if recipe is Staged:
-            found["resumed"] = [flat(fit(strategy, 30, Staged(), path)) for path in (None, "5.ckpt", "15.ckpt", "25.ckpt")]
+            found["resumed"] = [
+                flat(fit(strategy, 30, Staged(), path)) for path in (None, "5.ckpt", "15.ckpt", "25.ckpt")
+            ]
     return found
 
 

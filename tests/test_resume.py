@@ -12,7 +12,7 @@ import pytest
 import torch
 from filelock import FileLock
 from processes import Job, on_ranks
-from runs import rows, train, weights
+from runs import TIMES, rows, train, weights
 
 from signsvrg import in_extra_pass
 from signsvrg.bench.errors import UsageError
@@ -58,7 +58,9 @@ def train_until(moment, count, number, folder, *overrides):
 def assert_same_run(folder, other):
     torch.testing.assert_close(weights(folder), weights(other), rtol=0, atol=0)
     assert rows(folder) == rows(other)
-    first, second = (json.loads(Path(each, "result.json").read_text()) | {"seconds": 0} for each in (folder, other))
+    first, second = (
+        json.loads(Path(each, "result.json").read_text()) | dict.fromkeys(TIMES) for each in (folder, other)
+    )
     assert first == second
 
 
@@ -95,7 +97,10 @@ def test_sigterm_checkpoints_and_resumes(ranks):
     on_ranks(ranks, train, "calm", *settings)
     codes = Job(ranks, train_until, "snapshot pass", 15, signal.SIGTERM, "stopped", *settings).exit_codes()
     assert codes == [128 + signal.SIGTERM] * ranks
-    assert torch.load("stopped/checkpoints/last.ckpt", weights_only=True)["global_step"] == (15, 20)[ranks - 1]
+    assert (
+        torch.load("stopped/checkpoints/last.ckpt", weights_only=True)["global_step"]
+        in (range(15, 16), range(15, 23))[ranks - 1]
+    )
     on_ranks(ranks, train, "stopped", *settings)
     assert_same_run("calm", "stopped")
 

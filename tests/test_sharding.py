@@ -36,7 +36,9 @@ class Awkward(nn.Module):
         self.twin.weight = self.last.weight
 
     def forward(self, inputs):
-        hidden = checkpoint(self.block, self.frozen(self.first(inputs.to(self.first.weight.dtype))), use_reentrant=False)
+        hidden = checkpoint(
+            self.block, self.frozen(self.first(inputs.to(self.first.weight.dtype))), use_reentrant=False
+        )
         return self.last(hidden) + self.twin(hidden * self.gate(hidden))
 
 
@@ -57,7 +59,10 @@ def descend(model, optimizer, steps, clip=None):
 
 def plain(mesh):
     found = {}
-    for name, policy in {"float32": {}, "bf16": {"mp_policy": MixedPrecisionPolicy(torch.bfloat16, torch.float32)}}.items():
+    for name, policy in {
+        "float32": {},
+        "bf16": {"mp_policy": MixedPrecisionPolicy(torch.bfloat16, torch.float32)},
+    }.items():
         ours, hybrid = sharded(Awkward(), mesh["shard"], **policy), sharded(Awkward(), mesh, **policy)
         compress_shards(ours, bits=2)
         for model in (ours, hybrid):
@@ -79,7 +84,9 @@ def sizes(mesh):
     for shards in (True, False):
         model = nn.TransformerEncoderLayer(512, 8, 512)
         model = fully_shard(model, mesh=mesh["shard"]) if shards else model
-        local = LocalSteps(model, optimizer := SGD(model.parameters()), 2, "onebit", True, outer_momentum=0.5, island_size=2)
+        local = LocalSteps(
+            model, optimizer := SGD(model.parameters()), 2, "onebit", True, outer_momentum=0.5, island_size=2
+        )
         model(torch.randn(2, 1, 512)).square().mean().backward()
         optimizer.step()
         torch.save(local.state_dict(), file := io.BytesIO())
@@ -99,7 +106,12 @@ def in_lightning(mesh):
     hybrid = sharded(network(), mesh)
     descend(hybrid, adamw(hybrid.parameters()), range(STEPS), clip=0.1)
     found = {"hybrid": flat(hybrid), "unsharded": flat(fit(LOCAL | {"island_size": 2}, STEPS, gradient_clip_val=0.1))}
-    for name, options in {"floats": {}, "onebit": {"exchange": "onebit"}, "diloco": LOCAL, "twobit": LOCAL | {"exchange": "twobit"}}.items():
+    for name, options in {
+        "floats": {},
+        "onebit": {"exchange": "onebit"},
+        "diloco": LOCAL,
+        "twobit": LOCAL | {"exchange": "twobit"},
+    }.items():
         path, seen = Path(f"{name}.ckpt"), []
 
         def save(trainer, path=path, seen=seen):
@@ -108,7 +120,9 @@ def in_lightning(mesh):
                 seen.append(flat(trainer))
 
         def run(size=2, options=options, **more):
-            return flat(fit(SVRGShardedStrategy(**options, island_size=size), STEPS, Shards(), gradient_clip_val=0.1, **more))
+            return flat(
+                fit(SVRGShardedStrategy(**options, island_size=size), STEPS, Shards(), gradient_clip_val=0.1, **more)
+            )
 
         found[name] = {"calm": run(callbacks=[At({4: save})]), "resumed": run(resume=path)}
         found[name] |= {"saved": seen[0], "opened": flat(Net.load_from_checkpoint(path))}

@@ -147,7 +147,7 @@ def main() -> None:
     try:
         on_hosts = hosts.grouped(_of_all_ranks(hosts.own_host()))
         topologies = _topologies(device, on_hosts)
-        _say(f"{ranks} ranks on {len(on_hosts)} hosts, by {backend}")
+        _say(f"{ranks} ranks on {len(on_hosts)} machines, by {backend}")
         for description, count in Counter(_of_all_ranks(_describe(device))).items():
             _say(f"  {count} x {description}")
         passed = _passes(kernel_trials(topologies[0].world)) & _passes(chain(*map(exchange_trials, topologies)))

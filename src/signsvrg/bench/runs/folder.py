@@ -65,7 +65,7 @@ class RunFolder:
             raise UsageError(
                 f"{self.path} holds a run with another configuration ({changes}). "
                 + (
-                    "Another number of ranks deals the data out anew, which needs local_checkpoints=true. "
+                    "Its shards cannot carry over to other ranks, unless local_checkpoints=true deals them anew. "
                     if ranks
                     else ""
                 )
