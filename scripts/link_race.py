@@ -110,7 +110,7 @@ class Course(Callback):
 
 
 class TorchFT(Callback):
-    """Each host is a replica of one process, and the first runs the lighthouse. Equal seeds spare its first broadcast."""
+    """Each host is a replica, and the first runs the lighthouse. Equal seeds spare its first broadcast."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
         self.settings, self.stack = settings, ExitStack()
@@ -167,7 +167,7 @@ def train(method: str, task: Task, lr: float, seed: int, most: float, timed: boo
 def attempt(
     method: str, task: Task, lr: float, most: float = math.inf, seed: int = 0
 ) -> tuple[float, float, float, int]:
-    """The better one is the smaller: the batches to the target, the shortfall, and then the rate and the batches taken."""
+    """Smaller is better: the batches to the target, the shortfall, and then the rate and the batches taken."""
     try:
         trainer, course = train(method, task, lr, seed, most, timed=False)
     except FloatingPointError:

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -18,6 +19,10 @@ settings.load_profile("quick")
 def pytest_configure(config):
     # In pyproject.toml this would import Lightning, and Triton with it, before TRITON_INTERPRET is set.
     config.addinivalue_line("filterwarnings", "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the imports' million objects would make each collection take half a second
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """Real processes that start at once: forks of a server that has the heavy imports behind it."""
 
+import functools
 import multiprocessing
 import os
 import socket
@@ -95,3 +96,22 @@ def on_ranks(ranks, function, *arguments):
 
 def on_hosts(hosts, per_host, function, *arguments):
     return Job(hosts * per_host, function, *arguments, per_host=per_host).results()
+
+
+def once(start):
+    """For ranks that many tests share. Unlike `functools.cache`, it does not start them again after a failure."""
+
+    @functools.cache
+    def attempt(*arguments):
+        try:
+            return start(*arguments), None
+        except Exception as error:
+            return None, error
+
+    def shared(*arguments):
+        found, error = attempt(*arguments)
+        if error:
+            raise error
+        return found
+
+    return shared

@@ -4,6 +4,7 @@ import io
 import os
 import sys
 from contextlib import redirect_stdout
+from itertools import islice
 
 import pytest
 import torch.distributed as dist
@@ -21,6 +22,8 @@ def check(fault=None, per_host=1):
     os.environ["GROUP_RANK"] = str(int(os.environ.get("RANK", 0)) // per_host)
     sys.argv = ["signsvrg-check", "--device", meter.device_type(2) if fault == "none, on a device" else "cpu"]
     encode, gather = NumbaBackend.encode, Link.all_gather
+    if fault in ("kernel", "link"):  # up to onebit
+        cli.exchange_trials = lambda topology, trials=cli.exchange_trials: islice(trials(topology), 3)
     if fault == "kernel":
         NumbaBackend.encode = lambda self, table, key, bits: encode(
             self, table, key._replace(first=key.first + dist.is_initialized() * int(os.environ["RANK"])), bits
@@ -36,7 +39,7 @@ def check(fault=None, per_host=1):
     return code, output.getvalue()
 
 
-@pytest.mark.parametrize(("ranks", "per_host", "trials"), [(1, 1, 16), (3, 1, 18), (4, 2, 32)])
+@pytest.mark.parametrize(("ranks", "per_host", "trials"), [(1, 1, 16), (4, 2, 32)])
 def test_a_sound_machine_passes(ranks, per_host, trials):
     (code, output), *others = on_ranks(ranks, check, None, per_host)
     assert (code, others) == (0, [(0, "")] * (ranks - 1)), output

@@ -1,6 +1,5 @@
 """The callback's scenarios on two processes, and what can go wrong only between ranks."""
 
-import functools
 import math
 import os
 import signal
@@ -12,7 +11,7 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch import Callback
 from oracle import DATA, INDEX, SAMPLES, Regression, assert_v, fit, loader, network
-from processes import Job, on_ranks
+from processes import Job, on_ranks, once
 from scenarios import SCENARIOS, frozen_first_layer, scaled
 from test_callback import Unfreezing, assert_unfrozen_v
 from test_reducer import Plain, train
@@ -33,7 +32,7 @@ def run_scenarios():
     return {name: scenario.run(strategy="svrg_ddp", **TWO) for name, scenario in SCENARIOS.items()}
 
 
-@functools.cache
+@once
 def scenario_steps():
     return on_ranks(2, run_scenarios)
 

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from oracle import QUIET
-from processes import on_ranks
+from processes import on_ranks, once
 from standin import build, meter
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
 from signsvrg.bench.tasks.images.task import crop_and_flip
 from signsvrg.exchange.comm import relay
+from signsvrg.reduction.copies import can_share
 
 pytestmark = [
     pytest.mark.skipif(
@@ -44,7 +45,7 @@ TOGETHER = [
     ("ef", "mean"),
 ]
 RUNS = [(1, run) for run in ALONE] + [(2, run) for run in TOGETHER]
-SLICED = [(5, ("ef", "mean")), (5, ("signum", "vote")), (5, ("sgd", "onebit"))]
+SLICED = [(5, ("ef", "mean")), (5, ("signum", "vote")), (5, ("sgd", "onebit")), (4, ("sgd", "islands"))]
 STEPS = 4  # an epoch
 
 
@@ -102,7 +103,9 @@ def train(kind, ranks, run, layers=1, epochs=2, resume=None, dropout=0.0, counte
         strategy = SingleDeviceStrategy(torch.device(kind, None if kind == "cpu" else 0))
     else:
         local = {"exchange": "onebit", "sync_every": 3, "correct_drift": True, "outer_momentum": 0.5}
-        chosen = local if exchange == "local" else {"exchange": exchange}
+        chosen = {"local": local, "islands": {"exchange": "twobit", "island_size": 2}}.get(
+            exchange, {"exchange": exchange}
+        )
         strategy = SVRGStrategy(**chosen, broadcast_buffers=False)  # DDP would copy each buffer by an op of its own
     options = {"max_epochs": epochs, "use_distributed_sampler": False, "accelerator": kind, "devices": ranks}
     callbacks = [each for each in (reducer, laps if counted else None) if each]
@@ -131,7 +134,7 @@ def on_device(ranks, runs):
     return found
 
 
-@functools.cache
+@once
 def outcomes(where, ranks):
     return on_ranks(ranks, where, ranks, [run for count, run in RUNS + SLICED if count == ranks])
 
@@ -171,7 +174,7 @@ def test_the_host_waits_once_a_step_and_five_times_a_snapshot(ranks, run):
     assert any(snapshot for *_, snapshot in settled(outcome["laps"])) == (run[0] in ("signsvrg", "svrg"))
 
 
-@each([entry for entry in RUNS + SLICED if entry[1][1] != "powersgd"])  # PyTorch's hook loops over the tensors
+@each([entry for entry in RUNS + SLICED if entry[1][1] != "powersgd"])  # it loops over the tensors
 def test_ops_do_not_grow_with_the_tensors(ranks, run):
     outcome = outcomes(on_device, ranks)[0][run]
     shallow, deep = (
@@ -204,6 +207,8 @@ def strictness_and_counts():
             counts[name] = lap()[1]
     crops = [(torch.manual_seed(1), crop_and_flip(each).cpu())[1] for each in (pixels, there)]
     train(kind, 1, ("signsvrg", None), dropout=0.5)  # raises unless the extra pass draws the same masks
+    if torch.get_device_module(kind).device_count() > 1:  # PyTorch would make the late copy on the current device
+        assert [can_share(torch.ones(3, device=f"{kind}:{index}")) for index in range(2)] == [True, False]
     return len(refused), counts, torch.equal(*crops)
 
 

@@ -1,6 +1,5 @@
 """The three exchanges on real processes, against a simulation and against the formula for their traffic."""
 
-import functools
 import itertools
 import math
 import warnings
@@ -12,7 +11,7 @@ import torch.distributed as dist
 import workers
 from hypothesis import given
 from hypothesis import strategies as st
-from processes import on_ranks
+from processes import on_ranks, once
 
 from signsvrg.exchange.signs.bitplanes import count_votes, majority
 
@@ -50,7 +49,7 @@ def all_runs(ranks):
     return results
 
 
-@functools.cache
+@once
 def outcomes(ranks):
     return on_ranks(ranks, all_runs, ranks)
 

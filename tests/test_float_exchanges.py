@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch import LightningModule, Trainer
 from oracle import QUIET
-from processes import on_ranks
+from processes import on_ranks, once
 from scenarios import scaled
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
@@ -85,7 +85,7 @@ def all_runs(ranks):
     return found | {"stock": outcome(fit(None, ranks, strategy=stock))}
 
 
-@functools.cache
+@once
 def outcomes(ranks):
     return on_ranks(ranks, all_runs, ranks)
 

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from fits import At, Net, adamw, fit, flat, gap, join, loss_of, network, share_of_batch
 from lightning.pytorch.plugins import MixedPrecision
-from processes import on_hosts
+from processes import on_hosts, once
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -34,7 +34,8 @@ SETTINGS = {
     "signsvrg": ({"exchange": "mean"}, functools.partial(SignSVRG, lr=0.003, period=3, lipschitz=1.0, seed=0), 1e-10),
     "diloco": (LOCAL, adamw, 1e-10),
     "corrected": (LOCAL | {"correct_drift": True, "orthogonalize": True, "overlap_steps": 2}, adamw, 1e-10),
-    "local twobit": (LOCAL | {"exchange": "twobit", "correct_drift": True, "offload": True}, SGD, 0.01),
+    "local onebit": (LOCAL | {"exchange": "onebit", "correct_drift": True, "offload": True}, SGD, 0.01),
+    "local twobit": (LOCAL | {"exchange": "twobit", "overlap_steps": 2, "offload": True}, SGD, 0.01),
     "topk": (LOCAL | {"exchange": "topk"}, SGD, 0.01),
 }
 IN_TWO_STAGES = ("onebit", "vote", "local twobit")
@@ -127,7 +128,7 @@ def on_four():
     return found
 
 
-@functools.cache
+@once
 def outcomes(hosts, size):
     if (hosts, size) == (2, 2):
         return on_hosts(2, 2, on_four)

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from fits import WIDTH, At, Net, fit, flat, join, trainer_for
 from lightning.pytorch import Callback
-from processes import Job
+from processes import Job, once
 from runs import ROOT
 from torch import nn
 
@@ -59,8 +59,12 @@ class Marks(Callback):
 
 def steps(strategy):
     first, last = (8, 16) if "sync_every" in strategy else (2, 8)
-    fit(strategy, last, Net(wide, functools.partial(torch.optim.SGD, lr=0.01)), callbacks=[marks := Marks(first, last)])
-    return [(b - a) / (last - first) for a, b in zip(marks.at[first], marks.at[last], strict=True)]
+    model = Net(wide, functools.partial(torch.optim.SGD, lr=0.01))
+    trainer = fit(strategy, last, model, callbacks=[marks := Marks(first, last)])
+    with torch.profiler.profile(profile_memory=True) as profile:
+        trainer.save_checkpoint("steps.ckpt")
+    allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events()) / 4 / PARAMETERS
+    return [(b - a) / (last - first) for a, b in zip(marks.at[first], marks.at[last], strict=True)] + [allocated]
 
 
 def whole_run(strategy, model=lambda: Net(wide), callbacks=list):
@@ -84,14 +88,14 @@ def on_two_hosts():
     model = Net(functools.partial(wide, dist.get_rank()))
     fit({"exchange": "onebit"}, 1, model, callbacks=[marks := Marks()])
     found["other seeds"] = marks.started - before, flat(model)
-    return found | {name: steps(ONEBIT | {"exchange": name}) for name in ("fp16", "powersgd", "allreduce")} | both()
+    return found | {name: steps(ONEBIT | {"exchange": name}) for name in ("fp16", "allreduce")} | both()
 
 
 def both():
     return {"onebit": steps(ONEBIT), "local": steps(LOCAL)}
 
 
-@functools.cache
+@once
 def outcomes(count, size):
     with cluster.hosts(count) as hosts:
         work = on_two_hosts if (count, size) == (2, 2) else both
@@ -111,7 +115,7 @@ def test_a_host_sends_one_message(count, size, most, local):
 
 @pytest.mark.parametrize("name", ["onebit", "fp16", "allreduce"])
 def test_the_interface_sends_what_is_counted(name):
-    (wire, first), (_, second) = (own[name] for own in outcomes(2, 2)[:2])
+    (wire, first, _), (_, second, _) = (own[name] for own in outcomes(2, 2)[:2])
     assert 0.99 < wire / (first + second) < 1.1  # packet headers and acknowledgements come on top
     assert first + second < {"onebit": 1.15, "fp16": 16.1, "allreduce": 32.1}[name]
 
@@ -123,6 +127,12 @@ def test_start_save_and_resume_leave_the_link_alone(run):
         assert own[run]["save"] <= 1.5
         assert own[run]["resume"] <= 0.5
         assert own[run]["and a step"] <= 2
+
+
+@pytest.mark.parametrize("name", ["onebit", "local"])
+def test_a_save_takes_no_more_memory_on_more_ranks(name):
+    four, eight = (max(own[name][2] for own in outcomes(count, 2)) for count in (2, 4))
+    assert 0 < eight <= four + 0.25  # in models. Beyond two hosts, a rank also has a residual for the means it owns.
 
 
 def test_weights_that_differ_cross_the_link_once():

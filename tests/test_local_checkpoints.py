@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from fits import At, Net, fit, flat, gap, join, loss_of, network, trainer_for
+from fits import At, Net, fit, flat, gap, join, network, trainer_for
 from lightning.pytorch.callbacks import ModelCheckpoint
 from processes import Job
 from torch import nn

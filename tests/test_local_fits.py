@@ -1,6 +1,5 @@
 """Local steps under Lightning and train.py."""
 
-import functools
 import os
 import signal
 from pathlib import Path
@@ -11,7 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.plugins import MixedPrecision
 from oracle import QUIET
-from processes import Job, on_ranks
+from processes import Job, on_ranks, once
 from runs import TIMES, rows, train, weights
 from test_local_steps import Bowl, H, transcription, vector
 from torch.utils.data import DataLoader
@@ -81,7 +80,7 @@ def fits():
     return found
 
 
-@functools.cache
+@once
 def outcomes():
     return on_ranks(2, fits)
 

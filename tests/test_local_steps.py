@@ -7,7 +7,7 @@ from copy import deepcopy
 import pytest
 import torch
 import torch.distributed as dist
-from processes import on_ranks
+from processes import on_ranks, once
 from torch import nn
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
@@ -229,7 +229,7 @@ def everything():
     }
 
 
-@functools.cache
+@once
 def all_outcomes(ranks):
     return on_ranks(ranks, everything)
 

@@ -1,7 +1,6 @@
 """The compressed exchanges in the loops that people write."""
 
 import copy
-import functools
 import io
 import pickle
 import warnings
@@ -11,7 +10,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from fits import adamw, flat, gap, join, loss_of, network, share_of_batch
-from processes import on_ranks
+from processes import on_ranks, once
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils import prune
@@ -259,7 +258,7 @@ def everything():
     return found
 
 
-@functools.cache
+@once
 def outcomes():
     return on_ranks(2, everything)
 

@@ -10,7 +10,7 @@ import onebit_oracle
 import pytest
 import torch
 import torch.distributed as dist
-from processes import on_ranks
+from processes import on_ranks, once
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -177,7 +177,7 @@ def everything():
     return found | {"sometimes_used": [sometimes_used(views) for views in (False, True)], "mixed": mixed}
 
 
-@functools.cache
+@once
 def outcomes(ranks):
     return on_ranks(ranks, everything)
 

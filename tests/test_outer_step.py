@@ -2,22 +2,26 @@
 
 import functools
 import io
+import shlex
 
 import pytest
 import torch
 from fits import At, Net, adamw, fit, flat, gap, join, loss_of, network, share_of_batch
 from hypothesis import given
 from hypothesis import strategies as st
-from processes import on_ranks
-from runs import train
+from lightning.pytorch import Trainer
+from processes import on_ranks, once
+from runs import ROOT, configure, train
 from torch import nn
 from torch.utils.data import DataLoader
 
 from signsvrg import LocalSteps
 from signsvrg.bench.models import gpt, resnet20
+from signsvrg.bench.training.settings import choice_of
 from signsvrg.exchange.local import topk
 from signsvrg.exchange.local.hidden import hidden_matrices
 from signsvrg.exchange.local.orthogonal import evened
+from signsvrg.exchange.presets import PRESETS
 
 H, STEPS, START = 4, 14, flat(network())
 OUTER = {"outer_lr": 1.5, "outer_momentum": 0.5}
@@ -191,7 +195,7 @@ def everything():
     }
 
 
-@functools.cache
+@once
 def outcomes():
     return on_ranks(3, everything)
 
@@ -226,3 +230,13 @@ def test_muon_is_an_optimizer_of_train_py():
 
 def test_a_parameter_is_hidden_only_if_it_is_a_matrix():
     assert hidden_names(nn.Sequential(nn.Linear(3, 1), nn.Linear(1, 3), nn.LayerNorm(3)), lambda *_: True) == []
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_preset_is_a_line_of_the_study(name):
+    strategy = Trainer(strategy=name, accelerator="cpu", logger=False).strategy
+    assert (strategy.exchange, strategy.local_checkpoints) == ("twobit", True)
+    (line,) = (line for line in (ROOT / "scripts/methods/presets_text.txt").read_text().splitlines() if name in line)
+    config = configure(*shlex.split(line, comments=True))
+    config.island_size, config.local_checkpoints = "node", True  # the study's hosts are groups of ranks on one
+    assert choice_of(config) == strategy._choice

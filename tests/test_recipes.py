@@ -1,13 +1,13 @@
-"""A GAN, a staged fine-tuning and a self-distillation, as people write them in Lightning, under onebit and under DDP."""
+"""A GAN, a staged fine-tuning and a self-distillation, as people write them in Lightning, under onebit and DDP."""
 
 import copy
-import functools
+from unittest import mock
 
 import pytest
 import torch
 from fits import At, fit, flat, join
 from lightning.pytorch import LightningModule
-from processes import on_ranks
+from processes import on_ranks, once
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn.functional import cross_entropy, kl_div, softplus
@@ -132,10 +132,13 @@ def everything():
             found["resumed"] = [
                 flat(fit(strategy, 30, Staged(), path)) for path in (None, "5.ckpt", "15.ckpt", "25.ckpt")
             ]
-    return found
+    model = Distilled()
+    with mock.patch("torch.manual_seed") as seed, mock.patch("torch.cuda.synchronize") as synchronize:
+        fit({"exchange": "powersgd"}, 3, model)
+    return found | {"powersgd": seed.call_count + synchronize.call_count}
 
 
-@functools.cache
+@once
 def outcomes():
     return on_ranks(2, everything)
 
@@ -144,7 +147,7 @@ def outcomes():
 def test_trains_as_well_in_one_bit(recipe):
     found, other = (own[recipe] for own in outcomes())
     (exact, floats, _), (ours, bits, weights) = found["allreduce"], found["onebit"]
-    print(recipe, found["untrained"], exact, ours, bits / floats * 32)
+    print(f"{recipe}: untrained {found['untrained']:.3f}, DDP {exact:.3f}, onebit {ours:.3f}")
     assert exact < found["untrained"] / 2
     assert ours < exact + 0.05 * (found["untrained"] - exact)
     assert bits < floats / 16
@@ -154,3 +157,7 @@ def test_trains_as_well_in_one_bit(recipe):
 def test_staged_fine_tuning_resumes_at_any_stage():
     calm, *resumed = outcomes()[0]["resumed"]
     torch.testing.assert_close(resumed, [calm] * 3, rtol=0, atol=0)
+
+
+def test_powersgd_neither_reseeds_the_generators_nor_waits_for_the_device():
+    assert [own["powersgd"] for own in outcomes()] == [0, 0]

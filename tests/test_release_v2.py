@@ -1,6 +1,5 @@
 """What the second release stored still opens, and trains on to that release's own weights and bits."""
 
-import functools
 import json
 import os
 import shutil
@@ -10,7 +9,7 @@ import pytest
 import release_programs
 import release_programs_v2 as programs
 import torch
-from processes import on_ranks
+from processes import on_ranks, once
 from runs import command, rows, weights
 from test_release import ROUNDING
 
@@ -32,7 +31,7 @@ def everything():
     return found
 
 
-@functools.cache
+@once
 def outcomes(ranks):
     return on_ranks(ranks, everything)
 
@@ -67,5 +66,6 @@ def test_run_folders_are_continued_and_reported():
         assert rows(folder)[: len(early_rows[name])] == early_rows[name]
         torch.testing.assert_close(weights(folder), expected_weights, **CODEC_ROUNDING)
         found = json.loads((folder / "result.json").read_text()) | {"seconds": expected["seconds"]}
-        assert {key: found[key] for key in expected} == pytest.approx(expected, rel=1e-5)
+        for key, value in expected.items():
+            assert found[key] == (value if isinstance(value, str) else pytest.approx(value, rel=1e-5)), key
     assert write_report(Path("runs")) == "3 runs: 3 finished."

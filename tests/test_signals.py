@@ -11,7 +11,7 @@ from fits import Net, fit, flat, trainer_for
 from lightning.pytorch.callbacks import OnExceptionCheckpoint
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from processes import on_ranks
+from processes import on_ranks, once
 
 from signsvrg.lightning.checkpoints import attendance
 
@@ -48,7 +48,13 @@ def scenarios(name):
 
     saver = OnExceptionCheckpoint(".", f"{name}-terminated")
     with pytest.raises(SIGTERMException):
-        fit(strategy, STEPS, Disturbed(lambda _: signal.raise_signal(signal.SIGTERM), [1]), callbacks=[saver])
+        fit(
+            strategy,
+            STEPS,
+            Disturbed(lambda _: signal.raise_signal(signal.SIGTERM), [1]),
+            callbacks=[saver],
+            enable_checkpointing=True,
+        )
     found["terminated"] = flat(fit(strategy, STEPS, resume=saver.ckpt_path))
 
     os.environ.update(SLURM_JOB_ID="7", SLURM_NTASKS="2", SLURM_NTASKS_PER_NODE="2", SLURM_NODEID="0")
@@ -65,7 +71,7 @@ def everything():
     return {name: scenarios(name) for name in STRATEGIES}
 
 
-@functools.cache
+@once
 def outcomes():
     Path("scontrol").write_text('#!/bin/sh\necho "$@" >> asked\n')
     Path("scontrol").chmod(0o755)

@@ -125,6 +125,7 @@ def test_experiments_compose_for_each_of_their_optimizers(name):
     exchanges = {"allreduce", "onebit", "powersgd"} if "onebit" in name else exchanges
     exchanges = {
         "study_local_text": {"allreduce", "onebit", "powersgd"},
+        "study_slow_text": {"allreduce", "onebit", "powersgd"},
         "study_local_mnist": {"allreduce", "mean", "vote"},
     }.get(name, exchanges)
     assert {config.exchange for config in configs} == exchanges

@@ -47,10 +47,16 @@ def _shard(slopes: Slopes, topology: Topology) -> Topology:
 def _train(choice: Choice, topology: Topology, kind: Any) -> tuple[Tensor, Tensor]:
     """Returns the weights with a gradient, and those without."""
     slopes = Slopes(topology.world.rank, topology.device, channels_last=not choice.sharded)
+    finds_unused = topology.device.type in ("cpu", "cuda")  # elsewhere DDP may not be able to
+    slopes.unused.requires_grad_(finds_unused)
     exchange = choice.build(_shard(slopes, topology) if choice.sharded else topology)
     model: nn.Module = slopes
     if link := exchange.ddp_link:
-        options: dict[str, Any] = {"bucket_cap_mb": BUCKET_MB, "find_unused_parameters": True, "init_sync": False}
+        options: dict[str, Any] = {
+            "bucket_cap_mb": BUCKET_MB,
+            "find_unused_parameters": finds_unused,
+            "init_sync": False,
+        }
         model = DistributedDataParallel(slopes, process_group=link.group, gradient_as_bucket_view=True, **options)
     optimizer = kind(slopes.parameters(), lr=1.0)
     exchange.attach(model, None)
@@ -82,7 +88,7 @@ def _try(choice: Choice, topology: Topology, kind: Any, expected: Tensor, tolera
 
 def _trial(topology: Topology, expected: Tensor, tolerance: float, kind: Any = torch.optim.SGD, **given: Any) -> Trial:
     size = len(topology.islands[0])
-    settings = given | ({"island_size": size} if size > 1 else {})
+    settings: dict[str, Any] = given | ({"island_size": size} if size > 1 else {})
     name = " ".join(f"{key.replace('sharded', 'shard')}={str(value).lower()}" for key, value in settings.items())
     name += " with error feedback" * (kind is EFSignSGD)
     return name, partial(_try, Choice.of(**settings), topology, kind, expected, tolerance)
@@ -90,9 +96,10 @@ def _trial(topology: Topology, expected: Tensor, tolerance: float, kind: Any = t
 
 def exchange_trials(topology: Topology) -> Iterator[Trial]:
     ranks = range(topology.world.size)
-    means = [sum(parts) / len(ranks) for parts in zip(*map(gradients, ranks), strict=True)]
+    means = [torch.stack(parts).mean(dim=0) for parts in zip(*map(gradients, ranks), strict=True)]
     mean = joined(means)
-    signs = sum(sum(joined(gradients(rank)) for rank in island).sign() for island in topology.islands)  # type: ignore[union-attr]
+    own = torch.stack([joined(gradients(rank)) for rank in ranks])
+    signs = torch.stack([own[list(island)].sum(dim=0).sign() for island in topology.islands]).sum(dim=0)
     trial = partial(_trial, topology)
     yield trial(mean, _EXACT, exchange="allreduce")
     yield trial(mean, _ROUNDED, exchange="fp16")
@@ -106,7 +113,7 @@ def exchange_trials(topology: Topology) -> Iterator[Trial]:
     for name, tolerance in {"allreduce": _EXACT, "onebit": _FED_BACK}.items():
         yield trial(mean, tolerance, exchange=name, sync_every=2, correct_drift=True)
     yield trial(mean, _FED_BACK, exchange="twobit", sync_every=3, overlap_steps=2, offload=True)
-    even = joined([evened(each) if each.dim() > 1 else each for each in means])  # type: ignore[union-attr,arg-type]
+    even = joined([evened(each) if each.dim() > 1 else each for each in means])
     yield trial(even, _ROUNDED, exchange="allreduce", sync_every=2, orthogonalize=True)
     if topology.world.size > 1 and topology.device.type in ("cpu", "cuda"):
         yield trial(mean, _FED_BACK, exchange="onebit", sharded=True)

@@ -1,4 +1,4 @@
-"""The settings that docs/slow-links.md has measured, by name."""
+"""The settings that docs/benchmarks.md has measured, by name."""
 
 from typing import Any
 

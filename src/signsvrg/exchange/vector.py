@@ -46,8 +46,11 @@ class Vector:
 
 @torch.no_grad()
 def copy_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    """In one op on one device. Between devices it goes tensor by tensor, and holds no further copy."""
-    targets, sources = list(map(local, targets)), list(map(local, sources))
+    """In one op on one device. Between devices it goes tensor by tensor, and holds no further copy.
+
+    Autograd is not told, since a save within a step swaps the weights out and back before the backward pass.
+    """
+    targets, sources = [local(target).data for target in targets], list(map(local, sources))
     if targets and all(a.device == b.device for a, b in zip(targets, sources, strict=True)):
         torch._foreach_copy_(targets, sources)
         return

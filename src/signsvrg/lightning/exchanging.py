@@ -58,7 +58,7 @@ class Exchanging(ParallelStrategy):
         return self._exchange.agreed(self._ranks_answer()) if self._exchange else nullcontext()
 
     def editing(self) -> AbstractContextManager[None]:
-        """Under local steps, changes to the weights inside it are not taken for training. Every rank has to enter it."""
+        """Under local steps, changes to the weights inside it are no training. Every rank has to enter it."""
         return self._exchange.editing() if self._exchange else nullcontext()
 
     def hand_over_latecomers(self) -> Latecomers:
@@ -175,9 +175,9 @@ class Exchanging(ParallelStrategy):
 
     def _align_buffers(self) -> None:
         trainer = self._trainer
-        if self._exchange and trainer.state.fn == TrainerFn.FITTING and trainer.world_size > 1:
-            if not trainer.sanity_checking and self._ranks_answer():
-                self._exchange.align_buffers()
+        trains = trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking
+        if self._exchange and trains and trainer.world_size > 1 and self._ranks_answer():
+            self._exchange.align_buffers()
 
     @override
     def on_exception(self, exception: BaseException) -> None:

@@ -28,7 +28,7 @@ class SVRGStrategy(Checkpointing, DDPStrategy):
             optimizer; see `OneBitState`. "fp16", "powersgd" and "topk" are their baselines. With "mean" and "vote",
             each island sends a sign optimizer's noisy signs, and all apply their mean or their majority.
         powersgd_rank: of PowerSGD's approximation.
-        island_size: "node", or how many ranks have a fast link between them. They average exactly, and send one message.
+        island_size: "node", or how many ranks have a fast link between them. They send one message for all.
         local_checkpoints: each host saves its own state to its own disk, and nothing is gathered.
         sync_every: above 1, each island takes that many steps of its own, and then sends its pseudo-gradient. The
             arguments from `correct_drift` on belong to it; see `LocalSteps`.

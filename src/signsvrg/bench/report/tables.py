@@ -42,6 +42,7 @@ def _cell(entry: Entry, key: str, style: str, with_spread: bool) -> str:
 
 
 def leaderboard(comparison: Comparison) -> Table:
+    shown: tuple[tuple[str, str, str, bool], ...]
     shown = (*_LOSSES, *_FIGURES[2:]) if comparison.ranked_by_loss else _FIGURES
     if any(entry.figure("link_bits_sent")[0] for entry in comparison.entries):
         shown = (*shown, *_LINK)

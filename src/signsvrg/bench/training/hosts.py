@@ -27,7 +27,7 @@ def on_one_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> 
 
 
 def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> Standing:
-    """Starts the ranks and settles who is which. A folder that is new, or behind, gets the run's records from a peer."""
+    """Starts the ranks and settles who is which. A folder that is new or behind gets its records from a peer."""
     strategy = trainer.strategy
     assert isinstance(strategy, Checkpointing)
     if strategy.launcher is not None:

@@ -1,6 +1,7 @@
 """Collectives that count their traffic."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
 from typing import Any, Self
 
@@ -48,6 +49,15 @@ class Link:
     def count(self, bits: int) -> None:
         self.traffic.bits_sent += bits
         self.traffic.link_bits_sent += bits * self.slow
+
+    @contextmanager
+    def counted_as_one_sum(self, nbytes: int) -> Iterator[None]:
+        """Several sums, whose bits would otherwise each be rounded down."""
+        before = self.traffic.counts()
+        yield
+        if type(self) is Link:
+            self.traffic.restore(before)
+            self.count_all_reduce(nbytes)
 
     def count_all_reduce(self, nbytes: int) -> None:
         self.count(16 * nbytes * (self.size - 1) // self.size)

@@ -99,7 +99,8 @@ class PowerSGD(WithFeedback, OverAllRanks):
         if self._scaler is not None or inner.size > 1:
             inner.sum_vector_(whole.div_(scale * inner.size))
         wanted, last_q = whole.add_(self._error).clone(), self._q.clone()
-        self._approximate()
+        with self.topology.between.counted_as_one_sum(sum(each.nbytes for each in (self._p, self._q, *self._exact))):
+            self._approximate()
         counts = whole.sum().isfinite()  # otherwise the step is void, and must leave no trace
         torch.where(counts, wanted.sub_(whole), self._error, out=self._error)
         torch.where(counts, torch.where(self._q == 0, self._restart, self._q), last_q, out=self._q)

@@ -48,7 +48,7 @@ def find_topology(model: nn.Module, island_size: IslandSize, group: dist.Process
 
 
 class IslandAverage:
-    """DDP on the island's own group may do the averaging. One that reaches further is refused, or with `bypass` muted."""
+    """DDP on the island's own group may do the averaging. A wider one is refused, or with `bypass` muted."""
 
     def __init__(self, model: nn.Module, topology: Topology, bypass: bool) -> None:
         self._model, self._link, self._bypass = model, topology.inner, bypass

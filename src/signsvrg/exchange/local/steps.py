@@ -148,9 +148,9 @@ class LocalSteps:
         )
         if not (own := [state for state in given if states.is_own(state, self._topology)]):
             raise ValueError(
-                f"This is rank {world.rank} of {world.size} in islands of {self._topology.inner.size}, and it was given "
-                f"the state of (rank, ranks) = {[(state['rank'], state['ranks']) for state in given]}. Load each rank's "
-                "own. To go on with other ranks or islands, load only a model that was saved under agreed()."
+                f"This is rank {world.rank} of {world.size} in islands of {self._topology.inner.size}, and it was "
+                f"given the state of (rank, ranks) = {[(state['rank'], state['ranks']) for state in given]}. Load each "
+                "rank's own. To go on with other ranks or islands, load only a model that was saved under agreed()."
             )
         saving.load(self._rounds, own[0]["shared"], own[0]["own"])
         self._rounds.back_to_own()

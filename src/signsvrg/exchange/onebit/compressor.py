@@ -57,6 +57,7 @@ class Compressor:
         self.ledger = Ledger(self._route.residuals, self.topology.device)
         self.indices: dict[Tensor, int] = {}
         self._cohorts: list[list[Tensor]] = []
+        self._known_positions: list[list[int]] = []
         self._plans: dict[tuple[int, ...], BucketPlan] = {}
         for cohort in cohorts:
             self.cover(cohort)
@@ -68,6 +69,7 @@ class Compressor:
             self._route.tiling.extend(new)
             self._route.residuals.grow()
             self.ledger.extend(new)
+            self._positions()
 
     def plan(self, parameters: Sequence[Tensor]) -> BucketPlan | None:
         """None unless all are covered, in the layout that they have now."""
@@ -116,11 +118,17 @@ class Compressor:
                 if parameter not in present and flags[self.indices[parameter]]:
                     parameter.grad = sharded_like(part.to(parameter.dtype, copy=True), parameter)
 
+    def _positions(self) -> list[list[int]]:
+        """Of each cohort's parameters in the model, or −1 for one that is not in it."""
+        positions: dict[Tensor, int] = {parameter: at for at, parameter in enumerate(self._model.parameters())}
+        if any(parameter in positions for parameter in self.indices):  # a move off a device may have replaced them all
+            self._known_positions = [[positions.get(p, -1) for p in cohort] for cohort in self._cohorts]
+        return self._known_positions
+
     def state_dict(self) -> dict[str, Any]:
         """This rank's own, on the CPU."""
         reshard(self._model)
-        positions: dict[Tensor, int] = {parameter: at for at, parameter in enumerate(self._model.parameters())}
-        cohorts = [[positions.get(parameter, -1) for parameter in cohort] for cohort in self._cohorts]
+        cohorts = self._positions()
         with self.ledger.as_of_last_step():
             own = self._route.residuals.state_dict() | self.ledger.state_dict()
         place = states.place(self.topology) | self.topology.traffic.counts()
@@ -130,10 +138,12 @@ class Compressor:
         """Version 1 has one, of the parameters that were trainable at the start."""
         reshard(self._model)
         known: list[Tensor] = list(self._model.parameters())
-        require_fit(all(0 <= at < len(known) for cohort in state.get("cohorts", ()) for at in cohort))
-        cohorts = (
-            [[known[at] for at in cohort] for cohort in state["cohorts"]] if "cohorts" in state else self._cohorts[:1]
-        )
+        require_fit(all(at < len(known) for cohort in state.get("cohorts", ()) for at in cohort))
+        stand_ins = iter([torch.empty_strided(*layout, device="meta") for layout in stored_layouts(state)])
+        cohorts = [
+            [known[at] if at >= 0 else other for at, other in zip(cohort, stand_ins, strict=False)]
+            for cohort in state.get("cohorts", ())
+        ] or self._cohorts[:1]
         shapes = [list(local(parameter).shape) for cohort in cohorts for parameter in cohort]
         require_fit(shapes == [shape for shape, _ in stored_layouts(state)])
         return cohorts

@@ -72,7 +72,7 @@ class OneBitState(CompressedState):
             Left at 1.4, it is 1.05 for two bits.
         scaler: the GradScaler of a float16 run, so that residuals keep their worth when the scale changes.
         backend: "auto", "reference", "numba" or "triton".
-        island_size: "node", or how many ranks have a fast link between them. They average exactly, and send one message.
+        island_size: "node", or how many ranks have a fast link between them. They send one message for all.
         bits: 1 or 2.
     """
 

@@ -30,7 +30,7 @@ _TIE_BREAKER = -1  # stands in for a rank, in the key of the coins that all rank
 
 
 class SignExchange(Exchange, Stepper):
-    """Takes the place of the optimizer's `stepper`. An island steps as one rank, on the mean that DDP has taken in it."""
+    """Takes the place of the optimizer's `stepper`. An island steps as one rank, on the mean that DDP took in it."""
 
     needs_one_optimizer = sends_signs = True
     name: str
@@ -85,10 +85,14 @@ class SignExchange(Exchange, Stepper):
 
     def stored(self, optimizer_state: dict[str, Any], entries: list[Entry | None]) -> dict[str, Any]:
         """The mean of the states at hand goes where any other run looks for state."""
-        known = [entry for entry in entries if entry] or [optimizer_state["state"]]
+        known = [entry for entry in entries if entry]
+
+        def mean_of(index: int, name: str) -> Any:
+            return sum(each[index][name] for each in known) / len(known) if known else states[index][name]
+
+        states = known[0] if known else optimizer_state["state"]
         mean = {
-            index: {name: sum(each[index][name] for each in known) / len(known) for name in state.keys() - {RESIDUAL}}
-            for index, state in known[0].items()
+            index: {name: mean_of(index, name) for name in own.keys() - {RESIDUAL}} for index, own in states.items()
         }
         own = {**optimizer_state[SIGNS_KEY], **layout(self.topology), "ranks": entries}
         return {**optimizer_state, "state": mean, SIGNS_KEY: own}

@@ -55,7 +55,7 @@ class PerHost:
             parts.keep_only([stamp, before])
 
     def save_alone(self, checkpoint: dict[str, Any], path: Path) -> None:
-        """The model, without the ranks' own state. The hosts may be at different steps, and then the later one counts."""
+        """The model, without the ranks' own state. If the hosts are at different steps, the later one counts."""
         if self._is_first:
             step = checkpoint["global_step"]
             stamp = Stamp(self._serial, step, 0, f"{self._launch}.{step}.{self._link.rank}", self._run)
