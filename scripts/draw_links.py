@@ -9,46 +9,58 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-LINKS = {"1gbit": "Fast: 1 Gbit/s", "100mbit": "Slow: 100 Mbit/s", "10mbit": "Very slow: 10 Mbit/s"}
-OURS, PAPERS, RIVALS = "#e6194b", "#9467bd", "#7f7f7f"
+OURS, PAPERS, BASELINES = "#e6194b", "#9467bd", "#7f7f7f"
 # A bar shows the best of its family's settings.
 FAMILIES = {
+    "very_slow": ("svrg_very_slow_link", OURS),
+    "slow": ("svrg_slow_link", OURS),
+    "twobit": ("twobit", OURS),
     "local": ("onebit, local steps", OURS),
     "accumulate": ("onebit, accumulated batches", OURS),
     "onebit": ("onebit", OURS),
     "adaptive": ("AdaptiveSignSVRG", PAPERS),
     "signsvrg": ("SignSVRG", PAPERS),
-    "ef_signsgd": ("EF-SignSGD", RIVALS),
-    "powersgd": ("PowerSGD", RIVALS),
-    "diloco": ("DiLoCo", RIVALS),
-    "fp16": ("fp16", RIVALS),
-    "fp32": ("fp32 (plain DDP)", RIVALS),
+    "ef_signsgd": ("EF-SignSGD", BASELINES),
+    "powersgd": ("PowerSGD", BASELINES),
+    "topk": ("topk (SparseLoCo)", BASELINES),
+    "orthotopk": ("topk, orthogonalized", BASELINES),
+    "torchft": ("torchft's DiLoCo", BASELINES),
+    "diloco": ("DiLoCo", BASELINES),
+    "fp16": ("fp16", BASELINES),
+    "fp32": ("fp32 (plain DDP)", BASELINES),
 }
 
 
-def best_times(path: Path) -> dict[tuple[str, str], float]:
+def best_times(path: Path) -> dict[tuple[str, str], tuple[bool, float]]:
+    """Whether it gave up, and the seconds until it reached the target or did so."""
     seeds = defaultdict(list)
     with path.open(newline="") as file:
         for row in csv.DictReader(file):
-            seeds[row["link"], row["method"]].append(float(row["seconds"] if row["reached"] == "True" else "inf"))
-    best: dict[tuple[str, str], float] = {}
-    for (link, method), times in seeds.items():
+            seeds[row["link"], row["method"]].append((row["reached"] != "True", float(row["seconds"])))
+    best: dict[tuple[str, str], tuple[bool, float]] = {}
+    for (link, method), runs in seeds.items():
         family = method if method in FAMILIES else re.sub(r"\d.*", "", method).replace("stock", "powersgd")
-        best[link, family] = min(best.get((link, family), float("inf")), statistics.fmean(times))
-    return {key: seconds for key, seconds in best.items() if seconds < float("inf")}
+        found = any(late for late, _ in runs), statistics.fmean(seconds for _, seconds in runs)
+        best[link, family] = min(best.get((link, family), found), found)
+    return best
 
 
 def main() -> None:
     path = Path(sys.argv[1])
-    times, figure = best_times(path), Figure(figsize=(10, 3.4), layout="constrained")
-    for plot, (link, title) in zip(
-        figure.subplots(1, len(LINKS), sharex=True, sharey=True), LINKS.items(), strict=True
-    ):
-        for row, (family, (_, colour)) in enumerate(FAMILIES.items()):
-            if seconds := times.get((link, family)):
-                plot.bar_label(plot.barh(row, seconds, color=colour), [f"{seconds:.{int(seconds < 20)}f}"], padding=2)
-        plot.set(title=title, xscale="log", xlim=(0.3, 4 * max(times.values())), xlabel="seconds to the target")
-        plot.set_yticks(range(len(FAMILIES)), [name for name, _ in FAMILIES.values()])
+    times = best_times(path)
+    links = list(dict.fromkeys(link for link, _ in times))
+    families = [family for family in FAMILIES if any((link, family) in times for link in links)]
+    figure = Figure(figsize=(9, 0.9 + 0.27 * len(families)), layout="constrained")
+    for plot, link in zip(figure.subplots(1, len(links), sharex=True, sharey=True, squeeze=False)[0], links, strict=True):
+        for row, family in enumerate(families):
+            if (link, family) in times:
+                late, seconds = times[link, family]
+                bar = plot.barh(row, seconds, color=FAMILIES[family][1], alpha=0.4 if late else 1)
+                plot.bar_label(bar, [f"{'over ' * late}{seconds:.0f}"], padding=2)
+        title = link.replace("mbit", " Mbit/s").replace("gbit", " Gbit/s")
+        plot.set(title=title, xlim=(0, 1.25 * max(seconds for _, seconds in times.values())))
+        plot.set_xlabel("seconds from launch to the target")
+        plot.set_yticks(range(len(families)), [FAMILIES[family][0] for family in families])
         plot.spines[["top", "right"]].set_visible(False)
     plot.invert_yaxis()
     figure.savefig(path.with_suffix(".png"), dpi=130)

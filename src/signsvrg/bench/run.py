@@ -63,7 +63,8 @@ def run(
         standing = (hosts.on_each_disk if elastic else hosts.on_one_disk)(trainer, folder, plain)
         earlier = standing.earlier
         unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
-        result = standing.result if unmoved else None
+        same_ranks = elastic or (earlier is not None and earlier.get("ranks") == trainer.world_size)
+        result = standing.result if unmoved and same_ranks else None
         if result is None:
             task = load_task(config.data)
             facts = {"data_fingerprint": task.fingerprint, "ranks": trainer.world_size}
