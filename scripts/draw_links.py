@@ -51,7 +51,9 @@ def main() -> None:
     links = list(dict.fromkeys(link for link, _ in times))
     families = [family for family in FAMILIES if any((link, family) in times for link in links)]
     figure = Figure(figsize=(9, 0.9 + 0.27 * len(families)), layout="constrained")
-    for plot, link in zip(figure.subplots(1, len(links), sharex=True, sharey=True, squeeze=False)[0], links, strict=True):
+    for plot, link in zip(
+        figure.subplots(1, len(links), sharex=True, sharey=True, squeeze=False)[0], links, strict=True
+    ):
         for row, family in enumerate(families):
             if (link, family) in times:
                 late, seconds = times[link, family]

@@ -11,7 +11,7 @@ import pytest
 import schedulefree
 import torch
 from processes import Job
-from runs import QUICK, ROOT, command, rows, weights
+from runs import QUICK, ROOT, TIMES, command, rows, weights
 from test_runs import TRAIN, network_and_data
 from torch import nn
 
@@ -63,7 +63,7 @@ def test_an_optimizer_learns_is_counted_and_resumes_exactly(train, name, passes)
     assert result["test_accuracy"] > 0.85
     assert result["gradient_evaluations"] == 3 * TRAIN * passes
     train("resumed", *common, "trainer.max_epochs=1")
-    assert train("resumed", *common) | {"seconds": 0} == result | {"seconds": 0}
+    assert train("resumed", *common) | dict.fromkeys(TIMES) == result | dict.fromkeys(TIMES)
 
 
 def test_a_schedule_free_run_is_judged_at_its_average(train):

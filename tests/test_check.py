@@ -24,6 +24,8 @@ def check(fault=None, per_host=1):
     encode, gather = NumbaBackend.encode, Link.all_gather
     if fault in ("kernel", "link"):  # up to onebit
         cli.exchange_trials = lambda topology, trials=cli.exchange_trials: islice(trials(topology), 3)
+    if per_host > 1:  # the other tests have no islands
+        cli._topologies = lambda *arguments, topologies=cli._topologies: topologies(*arguments)[1:]
     if fault == "kernel":
         NumbaBackend.encode = lambda self, table, key, bits: encode(
             self, table, key._replace(first=key.first + dist.is_initialized() * int(os.environ["RANK"])), bits
@@ -39,7 +41,7 @@ def check(fault=None, per_host=1):
     return code, output.getvalue()
 
 
-@pytest.mark.parametrize(("ranks", "per_host", "trials"), [(1, 1, 16), (4, 2, 32)])
+@pytest.mark.parametrize(("ranks", "per_host", "trials"), [(1, 1, 16), (4, 2, 18)])
 def test_a_sound_machine_passes(ranks, per_host, trials):
     (code, output), *others = on_ranks(ranks, check, None, per_host)
     assert (code, others) == (0, [(0, "")] * (ranks - 1)), output

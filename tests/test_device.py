@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
 from signsvrg.bench.tasks.images.task import crop_and_flip
-from signsvrg.exchange.comm import relay
+from signsvrg.exchange.comm import poll, relay
 from signsvrg.reduction.copies import can_share
 
 pytestmark = [
@@ -124,6 +124,7 @@ def on_cpu(ranks, runs):
 
 def on_device(ranks, runs):
     kind, found = meter.device_type(ranks), {}
+    poll._SECONDS_APART = 0  # the worst case: it asks for signals at every step
     for run in runs:
         trainer, laps = train(kind, ranks, run)
         found[run] = {"weights": weights(trainer), "laps": laps, "deep": train(kind, ranks, run, layers=4)[1]}

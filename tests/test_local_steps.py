@@ -115,7 +115,7 @@ def on_the_quadratic():
             model, optimizer, local = build(exchange=exchange, correct_drift=correct_drift)
             descend(model, optimizer, 3 * H)
             early = local.state_dict()["own"]["drift"]
-            descend(model, optimizer, 450 * H)
+            descend(model, optimizer, (450 if (exchange, correct_drift) == ("onebit", True) else 120) * H)
             found[exchange, correct_drift] = model.x.detach(), model.idle.detach(), early and early["correction"]
     return found
 

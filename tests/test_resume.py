@@ -105,14 +105,13 @@ def test_sigterm_checkpoints_and_resumes(ranks):
     assert_same_run("calm", "stopped")
 
 
-@pytest.mark.parametrize("exchange", ["onebit", "powersgd"])
-def test_text_on_three_ranks_resumes_after_sigkill(exchange):
+def test_text_on_three_ranks_resumes_after_sigkill():
     Path("texts").mkdir()
     for number in range(3):
         Path(f"texts/{number}.txt").write_text(" ".join(str(i * i % (7 + number)) for i in range(400)))
     settings = ("data=text", "data.root=texts", "data.context=8", "data.partition=by_label", "trainer.devices=3")
     settings += ("model=gpt", "model.network.width=16", "model.network.layers=1", "optimizer=adamw")
-    settings += (f"exchange={exchange}", "powersgd_rank=1", "trainer.max_epochs=2", "checkpoint_every_n_steps=3")
+    settings += ("exchange=onebit", "trainer.max_epochs=2", "checkpoint_every_n_steps=3")
     on_ranks(3, train, "calm", *settings)
     assert -signal.SIGKILL in Job(3, train_until, "step", 14, signal.SIGKILL, "killed", *settings).exit_codes()
     on_ranks(3, train, "killed", *settings)

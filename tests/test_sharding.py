@@ -141,7 +141,7 @@ def refusals(mesh):
         "Hybrid sharding": lambda: compress_shards(sharded(network(), mesh)),
         "Tensor parallelism": lambda: LocalSteps(parallel, SGD(parallel.parameters())),
         "Pipeline parallelism": lambda: compress_shards(stages),
-        "FSDP1": lambda: LocalSteps(first_kind, SGD(first_kind.parameters())),
+        "FSDP1": lambda: LocalSteps(first_kind, SGD(network().parameters())),
         "OneBitState": lambda: compress_shards(DistributedDataParallel(network())),
         "snapshot": lambda: fit(SVRGShardedStrategy(), 1, Shards(), callbacks=[SVRGCallback()]),
         "exchange='vote'": lambda: SVRGShardedStrategy("vote"),

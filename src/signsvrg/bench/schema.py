@@ -143,10 +143,10 @@ def _leaves(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _as_typed(schema: DictConfig, key: str, value: Any) -> Any:
-    trial = schema.copy()
+    """It writes the value into `schema`, which converts it."""
     try:
-        OmegaConf.update(trial, key, int(value) if isinstance(value, float) and value.is_integer() else value)
-        meant = OmegaConf.select(trial, key)
+        OmegaConf.update(schema, key, int(value) if isinstance(value, float) and value.is_integer() else value)
+        meant = OmegaConf.select(schema, key)
         if isinstance(value, bool) and isinstance(meant, int | float) and not isinstance(meant, bool):
             raise ValidationError(f"{value} is not a number")
         if isinstance(meant, bool) and not isinstance(value, str) and value not in (0, 1):

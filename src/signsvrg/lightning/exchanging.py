@@ -14,7 +14,6 @@ from typing_extensions import override
 
 from signsvrg.exchange.base import Exchange
 from signsvrg.exchange.catalog import Choice
-from signsvrg.exchange.comm.internals import timeout_of
 from signsvrg.exchange.comm.poll import Poll
 from signsvrg.exchange.comm.topology import Topology
 from signsvrg.exchange.ddp.latecomers import Latecomers
@@ -88,7 +87,6 @@ class Exchanging(ParallelStrategy):
         exchange.attach(self.model, getattr(self.precision_plugin, "scaler", None))
         self._follow_optimizers()
         self._meter, self._stopping = Meter(trainer, exchange.topology), Stopping(trainer, self.new_poll())
-        self._timeout_seconds = timeout_of(self.root_device).total_seconds()
         if trainer.world_size > 1:
             self._undo += self._stopping.install()
         if self._choice.local:
@@ -182,8 +180,7 @@ class Exchanging(ParallelStrategy):
     @override
     def on_exception(self, exception: BaseException) -> None:
         super().on_exception(exception)
-        if self._exchange:
-            blame_link(exception, self.global_rank, self.world_size, self._timeout_seconds)
+        blame_link(exception, self.root_device)
 
     @override
     def teardown(self) -> None:

@@ -3,8 +3,11 @@
 import re
 import time
 
+import torch
+import torch.distributed as dist
 from lightning.pytorch import Trainer
 
+from signsvrg.exchange.comm.internals import timeout_of
 from signsvrg.exchange.comm.topology import Topology
 
 _LOST = re.compile(r"timed? ?out|connection (closed|reset|refused)|broken pipe|no route|unreachable", re.IGNORECASE)
@@ -28,11 +31,11 @@ class Meter:
         self._step, self._clock, self._waited = step, clock, waited
 
 
-def blame_link(error: BaseException, rank: int, ranks: int, timeout: float) -> None:
-    text = str(error)
-    if isinstance(error, RuntimeError) and _LOST.search(text) and re.search("gloo|nccl|socket", text, re.IGNORECASE):
+def blame_link(error: BaseException, device: torch.device) -> None:
+    text = str(error) if isinstance(error, RuntimeError) and dist.is_initialized() else ""
+    if _LOST.search(text) and re.search("gloo|nccl|socket", text, re.IGNORECASE):
         error.add_note(
-            f"Rank {rank} of {ranks} has lost the link to another rank: that one has ended, or was silent for the "
-            f"time-out of {timeout:g} s. Resume from the last checkpoint; torchrun --max-restarts does so by itself. "
-            "If the link is only slow, raise the time-out."
+            f"Rank {dist.get_rank()} of {dist.get_world_size()} has lost the link to another rank: that one has ended, "
+            f"or was silent for the time-out of {timeout_of(device).total_seconds():g} s. Resume from the last "
+            "checkpoint; torchrun --max-restarts does so by itself. If the link is only slow, raise the time-out."
         )

@@ -14,7 +14,7 @@ from signsvrg.exchange.comm.hosts import IslandSize
 from signsvrg.exchange.comm.internals import enclosing_ddp
 from signsvrg.exchange.comm.topology import Topology
 from signsvrg.exchange.gradients import average_gradients, trainable
-from signsvrg.exchange.shards import fsdp_modules, require_no_other_parallelism, sharded_topology
+from signsvrg.exchange.shards import fsdp_modules, sharded_topology
 from signsvrg.exchange.watching import AfterBackward, Hook
 
 
@@ -28,7 +28,6 @@ def _wrappers(model: nn.Module) -> list[DistributedDataParallel]:
 
 def find_topology(model: nn.Module, island_size: IslandSize, group: dist.ProcessGroup | None) -> Topology:
     """A sharded model tells its islands by its mesh, and one that DDP wraps over some of the ranks by its group."""
-    require_no_other_parallelism(model)
     hosts.require_island_size(island_size)
     if fsdp_modules(model):
         topology = sharded_topology(model, group)

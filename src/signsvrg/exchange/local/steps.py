@@ -20,7 +20,7 @@ from signsvrg.exchange.local.hidden import Selector
 from signsvrg.exchange.local.islands import IslandAverage, find_topology
 from signsvrg.exchange.local.options import LocalOptions
 from signsvrg.exchange.local.rounds import Rounds
-from signsvrg.exchange.shards import local, reshard
+from signsvrg.exchange.shards import local, require_no_other_parallelism, reshard
 
 _MARK = "signsvrg_local_steps"
 
@@ -76,6 +76,7 @@ class LocalSteps:
             raise ValueError("LocalSteps needs a process group. Call torch.distributed.init_process_group first.")
         given = list(optimizer) if isinstance(optimizer, Sequence) else [optimizer]
         optimizers = list(map(inner.unwrapped, given))
+        require_no_other_parallelism(model)
         reshard(model)
         _require_fit(model, optimizers)
         self._topology = topology = find_topology(model, island_size, process_group)
