@@ -5,9 +5,13 @@ First, on an unlimited link, each method's learning rate is doubled or halved fo
 target on seed 0. Then it takes just those steps on each link, timed from launch until its last checkpoint is written.
 
 Methods: fp32, fp16, onebit, twobit, powersgdRANK, stockRANK (PyTorch's hook as it comes) and the presets slow and
-very_slow use --optimizer. So do localH (one bit every H steps), dilocoH, topkH, orthotopkH and torchftH (its DiLoCo,
-after `pip install torchft`), each with an outer momentum as in local8@0.6, and accumulateH (one bit, H batches a
-step). ef_signsgd, signsvrg and adaptive bring their own. METHOD:LR is not tuned, and METHOD:LR:STEPS is only timed.
+very_slow use --optimizer. So do localH (one bit every H steps), dilocoH, topkH, orthotopkH and torchftH (its DiLoCo),
+each with an outer momentum as in local8@0.6, and accumulateH (one bit, H batches a step). ef_signsgd, signsvrg and
+adaptive bring their own. METHOD:LR is not tuned, and METHOD:LR:STEPS is only timed.
+
+torchft 0.2 needs an older opentelemetry-sdk than W&B does, so keep it apart:
+pip install --target DIR --no-deps torchft; pip install --target DIR opentelemetry-exporter-otlp-proto-http==1.39.0
+and then run this with PYTHONPATH=DIR.
 """
 
 import argparse

@@ -173,6 +173,9 @@ def test_refusals():
     assert on_ranks(2, run_refusals) == [True, True]
 
 
+HANGS = pytest.param("hangs", True, marks=pytest.mark.long)
+
+
 def run_until_failure(how, in_full_pass):
     class Failing(Regression):
         def training_step(self, batch, batch_idx):
@@ -189,7 +192,7 @@ def run_until_failure(how, in_full_pass):
 
 
 @pytest.mark.parametrize(
-    ("how", "in_full_pass"), [("raises", True), ("raises", False), ("dies", True), ("dies", False), ("hangs", True)]
+    ("how", "in_full_pass"), [("raises", True), ("raises", False), ("dies", True), ("dies", False), HANGS]
 )
 def test_a_failing_rank_ends_the_job(how, in_full_pass):
     assert Job(2, run_until_failure, how, in_full_pass).exit_codes(90) == [1, -signal.SIGKILL if how == "dies" else 1]

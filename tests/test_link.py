@@ -177,6 +177,7 @@ def test_a_message_that_would_outlast_the_time_out_is_announced():
         assert Job(2, warned, per_host=1, hosts=hosts).results() == [0, 1]
 
 
+@pytest.mark.long
 def test_the_race_runs():
     options = (
         "--rates=unlimited",

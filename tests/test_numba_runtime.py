@@ -75,6 +75,7 @@ def test_same_bits_on_any_thread_count_and_after_a_fork():
     output(python(THREADS_AND_FORKS, NUMBA_NUM_THREADS="3"))
 
 
+@pytest.mark.long
 def test_ranks_that_start_together_compile_once(tmp_path):
     ranks = [python(STEP, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     assert sorted(output(rank)[0] for rank in ranks) == ["0", "1"]

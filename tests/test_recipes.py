@@ -13,6 +13,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy, kl_div, softplus
 from torch.utils.data import DataLoader
 
+pytestmark = pytest.mark.long
 DIGITS = load_digits()
 X, Y = torch.tensor(DIGITS.data / 16, dtype=torch.float32), torch.tensor(DIGITS.target)
 

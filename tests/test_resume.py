@@ -64,7 +64,7 @@ def assert_same_run(folder, other):
     assert first == second
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_sigkill(ranks):
     settings, moments = (*SETTINGS, *DISTRIBUTED[ranks]), random.Random(ranks)
     on_ranks(ranks, train, "calm", *settings)
@@ -105,6 +105,7 @@ def test_sigterm_checkpoints_and_resumes(ranks):
     assert_same_run("calm", "stopped")
 
 
+@pytest.mark.long
 def test_text_on_three_ranks_resumes_after_sigkill():
     Path("texts").mkdir()
     for number in range(3):

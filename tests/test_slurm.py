@@ -76,6 +76,7 @@ def test_submitit_sweep_with_a_failing_job():
     assert "Traceback" in next(Path("sweeps/trial/.submitit", f"{job}_0").glob("*.err")).read_text()
 
 
+@pytest.mark.long
 def test_two_task_job_is_requeued_and_ends_with_the_undisturbed_weights():
     settings = (
         "logger=csv",

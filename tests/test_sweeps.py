@@ -89,6 +89,7 @@ def run_study(*arguments):
         study["main"]()
 
 
+@pytest.mark.long
 def test_the_study_widens_a_grid_and_repeats_the_winner():
     tiny = ("data=digits", "trainer.max_epochs=1", "optimizer.lr=0.003", "logger=csv", "trainer.accelerator=cpu")
     run_study("study_mnist", "--only=sgd", "--seeds=2", *tiny)

@@ -92,6 +92,7 @@ def test_control_theorem_1_needs_the_noise():
         assert [claim for claim in not_holding(section) if "as printed" not in claim] == failing
 
 
+@pytest.mark.long
 def test_control_signsvrg_needs_the_correction():
     lab = Laboratory(seeds=2, horizons=(), without="correction")
     assert "signsvrg_var2: final gap / first gap" in not_holding(convex.counterexample(lab))
