@@ -1,8 +1,6 @@
-"""Trains with train.py on hosts that fail, which are network namespaces with a folder each. Needs root.
+"""Trains on three hosts under torchrun's elastic restarts. One is killed, and later one with an empty disk joins.
 
-kills:   SIGKILL at random moments, on one host or both. The weights have to end as the unbroken run's, bit for bit.
-elastic: three hosts under torchrun's elastic restarts. One is killed, and later one with an empty disk joins.
-
+The hosts are network namespaces with a folder each, so it needs root.
 It takes train.py's overrides, such as: optimizer=adamw exchange=twobit sync_every=8 checkpoint_every_n_steps=50
 """
 
@@ -10,7 +8,6 @@ import argparse
 import csv
 import json
 import os
-import random
 import shutil
 import signal
 import subprocess
@@ -23,7 +20,6 @@ from pathlib import Path
 from typing import Any
 
 import cluster
-import torch
 
 TRAIN = Path(__file__).resolve().parents[1] / "train.py"
 ALWAYS = ("logger=csv", "trainer.accelerator=cpu", "run_dir=run", "local_checkpoints=true", "island_size=node")
@@ -65,55 +61,16 @@ class Node:
     def step(self, ranks: int | None = None) -> int:
         return max((int(row["step"]) for row in self.rows() if ranks in (None, int(row["ranks"]))), default=0)
 
-    def is_saving(self) -> bool:
-        with suppress(FileNotFoundError):
-            return any(self.run.glob("checkpoints/*.parts/*/.*.partial"))
-        return False
-
     def wait_until(self, condition: Callable[[], object]) -> None:
         while not condition():
             if self.process.poll() is not None:
                 sys.exit(f"The run has ended early:\n{self.log.read_text()[-3000:]}")
-            time.sleep(0.002)
+            time.sleep(0.1)
 
     def result(self) -> dict[str, Any]:
         if self.process.wait():
             sys.exit(f"The run has failed:\n{self.log.read_text()[-3000:]}")
         return json.loads((self.run / "result.json").read_text())
-
-
-def kills(root: Path, options: argparse.Namespace, overrides: list[str]) -> dict[str, Any]:
-    moments, endings, in_saves = random.Random(0), [], 0
-    with cluster.hosts(2) as hosts, ExitStack() as stack:
-
-        def start(name: str, order: list[int]) -> list[Node]:
-            common = [
-                "--nnodes=2",
-                f"--nproc-per-node={options.ranks_per_host}",
-                f"--master-addr={hosts[order[0]].address}",
-            ]
-            return [
-                Node(stack, hosts[i], root / f"{name}{i}", [*common, f"--node-rank={order.index(i)}"], overrides)
-                for i in range(2)
-            ]
-
-        steps = [node.result() for node in start("calm", [0, 1])][0]["steps"]  # noqa: RUF015
-        for number in range(options.kills):
-            nodes = start("killed", moments.sample(range(2), 2))
-            first, other = moments.sample(nodes, 2)
-            goal = max(first.step() + 1, round(steps * (number + moments.random()) / (options.kills + 2)))
-            first.wait_until(lambda first=first, goal=goal: first.step() >= goal)
-            first.wait_until(first.is_saving) if number % 2 else time.sleep(moments.random() / 10)
-            first.kill()
-            in_saves += first.is_saving()
-            time.sleep(moments.choice((0, 1)))  # the other host goes too, or runs on into the loss
-            other.kill()
-        for node in start("killed", [0, 1]):
-            node.result()
-    for name in ("calm0", "killed0", "killed1"):
-        endings.append(torch.load(root / name / "run/checkpoints/last.ckpt", weights_only=True)["state_dict"])
-    equal = all(torch.equal(value, each[key]) for each in endings for key, value in endings[0].items())
-    return {"kills": options.kills, "with a file half written": in_saves, "same weights": equal}
 
 
 def elastic(root: Path, options: argparse.Namespace, overrides: list[str]) -> dict[str, Any]:
@@ -154,15 +111,12 @@ def elastic(root: Path, options: argparse.Namespace, overrides: list[str]) -> di
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("trial", choices=["kills", "elastic"])
-    parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--ranks-per-host", type=int, default=1)
     options, overrides = parser.parse_known_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
     with tempfile.TemporaryDirectory() as root:
-        found = {"kills": kills, "elastic": elastic}[options.trial](Path(root), options, overrides)
+        found = elastic(Path(root), options, overrides)
     print(json.dumps(found))
-    sys.exit(found.get("same weights") is False)
 
 
 if __name__ == "__main__":

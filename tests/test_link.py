@@ -27,9 +27,9 @@ ONEBIT = {"exchange": "onebit", "island_size": "node", "local_checkpoints": True
 LOCAL = ONEBIT | {"sync_every": 8}
 
 
-def wide(seed=0):
+def wide(seed=0, norm=nn.BatchNorm1d):
     torch.manual_seed(seed)
-    model = nn.Sequential(nn.Linear(WIDTH, 1024), nn.Linear(1024, 1024), nn.BatchNorm1d(1024), nn.Linear(1024, WIDTH))
+    model = nn.Sequential(nn.Linear(WIDTH, 1024), nn.Linear(1024, 1024), norm(1024), nn.Linear(1024, WIDTH))
     model.register_buffer("table", torch.ones(300_000))
     return model
 
@@ -59,7 +59,7 @@ class Marks(Callback):
 
 def steps(strategy):
     first, last = (8, 16) if "sync_every" in strategy else (2, 8)
-    model = Net(wide, functools.partial(torch.optim.SGD, lr=0.01))
+    model = Net(functools.partial(wide, norm=nn.LayerNorm), functools.partial(torch.optim.SGD, lr=0.01))
     trainer = fit(strategy, last, model, callbacks=[marks := Marks(first, last)])
     with torch.profiler.profile(profile_memory=True) as profile:
         trainer.save_checkpoint("steps.ckpt")
