@@ -9,11 +9,20 @@ from numba import njit, prange
 from signsvrg.kernels.numba_intrinsics import INTERNAL, pointer
 from signsvrg.kernels.onebit import interface
 from signsvrg.kernels.onebit.interface import FACTOR_BIAS, FACTOR_SHIFT, HEADER, MOST_SIDE
-from signsvrg.kernels.onebit.numba_octets import load, magnitude, negatives, prefetch, repeat, store, total, with_signs
+from signsvrg.kernels.onebit.numba_octets import (
+    levels,
+    load,
+    magnitude,
+    negatives,
+    prefetch,
+    repeat,
+    store,
+    total,
+    with_signs,
+)
 
 Pointer = Any
 ENCODING, DECODING = range(2)
-MIDDLE, SWING = (interface.HIGH + 1) / 2, (interface.HIGH - 1) / 2  # of the two levels
 AHEAD = 4  # rows. They lie too far apart for the processor to foresee the next.
 FLOAT, WORD, BYTE = np.float32(0), np.int32(0), np.uint8(0)
 
@@ -55,11 +64,6 @@ def _measure(
     return size
 
 
-@_inline
-def _level(high: Any) -> Any:
-    return repeat(MIDDLE) - with_signs(repeat(SWING), high)
-
-
 @_loop
 def _choose_levels(highs: int, rows: int, columns: int, scratch: int, sums: Pointer) -> tuple[float, float]:
     """Writes the second bits. Returns the overlap of the sizes with the amplitudes, and the amplitudes' square."""
@@ -74,7 +78,7 @@ def _choose_levels(highs: int, rows: int, columns: int, scratch: int, sums: Poin
         for k in range(octets):
             size, factors = load(row, 8 * k, 8), load(c, 8 * k, 8)
             high[k] = above = negatives(bound * factors - size)
-            amplitude = factors * _level(above)
+            amplitude = factors * levels(above)
             row_overlap, row_squares = row_overlap + size * amplitude, row_squares + amplitude * amplitude
         overlap += np.float64(r[i]) * total(row_overlap)
         squares += np.float64(r[i]) ** 2 * total(row_squares)
@@ -140,7 +144,7 @@ def _row_of(message: int, i: int, rows: int, columns: int, factors: int, two_bit
 def _q(row: tuple, k: int) -> Any:
     scale, c, signs, behind = row
     q = with_signs(scale * load(c, 8 * k, 8), signs[k])
-    return q * _level(signs[behind + k]) if behind else q
+    return q * levels(signs[behind + k]) if behind else q
 
 
 @_inline

@@ -9,6 +9,7 @@ from numba import extending, types
 from numba.core import cgutils
 
 from signsvrg.kernels.numba_intrinsics import intrinsic
+from signsvrg.kernels.onebit.interface import HIGH
 
 _FLOATS, _WORDS = ir.VectorType(ir.FloatType(), 8), ir.VectorType(ir.IntType(32), 8)
 _ZERO = ir.Constant(_FLOATS, [0.0] * 8)
@@ -125,17 +126,30 @@ def negatives(_: Any, octet: Any) -> Any:
     return _emitting(types.uint8(octet), lambda b, octet: b.bitcast(b.fcmp_ordered("<", octet, _ZERO), ir.IntType(8)))
 
 
+def _look_up(builder: Any, bits: Any, clear: float, set_: float) -> Any:
+    """One of two values in each lane, by its bit. A load from the cache is quicker than spreading the bits."""
+    name = f"signsvrg.octets.{clear}.{set_}"
+    if (table := builder.module.globals.get(name)) is None:
+        rows = [[set_ if byte >> lane & 1 else clear for lane in range(8)] for byte in range(256)]
+        table = cgutils.global_constant(builder, name, ir.Constant(ir.ArrayType(_FLOATS, 256), rows))
+    return builder.load(builder.gep(table, [cgutils.int32_t(0), builder.zext(bits, cgutils.intp_t)]))
+
+
 @intrinsic
 def with_signs(_: Any, octet: Any, bits: Any) -> Any:
     """Negates the values whose bit is set."""
 
     def emit(builder: Any, octet: Any, bits: Any) -> Any:
-        spread = _repeated(builder, builder.zext(bits, cgutils.int32_t))
-        on_top = builder.shl(spread, ir.Constant(_WORDS, [31 - lane for lane in range(8)]))
-        signs = builder.and_(on_top, ir.Constant(_WORDS, [-(2**31)] * 8))
+        signs = builder.bitcast(_look_up(builder, bits, 0.0, -0.0), _WORDS)
         return builder.bitcast(builder.xor(builder.bitcast(octet, _WORDS), signs), _FLOATS)
 
     return _emitting(_OCTET(octet, types.uint8), emit)
+
+
+@intrinsic
+def levels(_: Any, bits: Any) -> Any:
+    """HIGH where the bit is set, and else 1."""
+    return _emitting(_OCTET(types.uint8), lambda builder, bits: _look_up(builder, bits, 1.0, HIGH))
 
 
 def _define(operation: Callable, instruction: str) -> None:
