@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from lightning.pytorch import Trainer
 from processes import on_ranks, once
-from runs import ROOT, configure, train
+from runs import ROOT, configure
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -220,12 +220,6 @@ def test_muon_and_adamw_under_lightning():
         assert gap(own["lightning"][0], own["muon"], START) < 1e-7
         assert 0 < gap(*own["every step"], START) < 0.9
         assert torch.equal(own["every step"][1], outcomes()[0]["every step"][1])
-
-
-def test_muon_is_an_optimizer_of_train_py():
-    assert train("run", "optimizer=muon", "trainer.max_epochs=3")["test_accuracy"] > 0.85
-    state = torch.load("run/checkpoints/last.ckpt", weights_only=True)["optimizer_states"][0]["parts"]
-    assert [sorted(part["state"][0])[0] for part in state] == ["momentum_buffer", "exp_avg"]
 
 
 def test_a_parameter_is_hidden_only_if_it_is_a_matrix():

@@ -1,7 +1,7 @@
 """Builds the optimizer that a configuration names."""
 
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.training.muon import muon
 from signsvrg.exchange.local.hidden import hidden_matrices
 from signsvrg.optim.partner import parameters_of
 
@@ -38,26 +39,6 @@ class Joined(Optimizer):
         for part, state in zip(self._parts, state_dict["parts"], strict=True):
             part.load_state_dict(state)
         self.param_groups = [group for part in self._parts for group in part.param_groups]
-
-
-def muon(
-    named: list[Any], lr: float, momentum: float, betas: Sequence[float], weight_decay: float, hidden: Collection[Any]
-) -> list[Optimizer]:
-    """Muon's steps are scaled to AdamW's size. It takes only matrices, so convolutions go to AdamW."""
-    groups = named if isinstance(named[0], dict) else [{"params": named}]
-
-    def picked(for_muon: bool) -> list[dict[str, Any]]:
-        kept = (
-            [pair for pair in g["params"] if (pair[1] in hidden and pair[1].dim() == 2) == for_muon] for g in groups
-        )
-        return [group | {"params": pairs} for group, pairs in zip(groups, kept, strict=True) if pairs]
-
-    if not picked(True):
-        raise UsageError("optimizer=muon found no hidden matrix in this model. Use optimizer=adamw.")
-    return [
-        torch.optim.Muon(picked(True), lr, weight_decay, momentum, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(picked(False), lr, (betas[0], betas[1]), weight_decay=weight_decay),
-    ]
 
 
 def build_optimizer(factory: Any, model: nn.Module, may_fuse: bool, decay_norms_and_biases: bool) -> Optimizer:

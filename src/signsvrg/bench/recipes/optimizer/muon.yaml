@@ -2,7 +2,7 @@
 # Muon for the hidden matrices and AdamW for the rest, at one learning rate.
 optimizer_name: muon
 optimizer:
-  _target_: signsvrg.bench.training.optimizers.muon
+  _target_: signsvrg.bench.training.muon.muon
   _partial_: true
   lr: 6.0e-3
   momentum: 0.95
