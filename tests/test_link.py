@@ -17,8 +17,10 @@ from lightning.pytorch import Callback
 from processes import Job, once
 from runs import ROOT
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 
-from signsvrg import SignSVRG, SVRGCallback
+from signsvrg import SignSVRG, SVRGCallback, compress_shards
 from signsvrg.exchange.comm import speed
 from signsvrg.exchange.comm.topology import Topology
 
@@ -80,11 +82,24 @@ def whole_run(strategy, model=lambda: Net(wide), callbacks=list):
     return found | {"resume": marks.started - before, "and a step": marks.at[4][0] - before}
 
 
+def sharded_transformer():
+    """Bits a parameter a step."""
+    mesh, model = init_device_mesh("cpu", (2, 2), mesh_dim_names=("hosts", "shard")), nn.TransformerEncoderLayer(512, 8)
+    fully_shard(model, mesh=mesh["shard"])
+    compress_shards(model, bits=1)
+    optimizer, before = torch.optim.SGD(model.parameters(), 0.01), sent()
+    for _ in range(3):
+        optimizer.zero_grad()
+        model(torch.randn(4, 1, 512)).square().mean().backward()
+        optimizer.step()
+    return (sent() - before) / 3 * PARAMETERS / sum(parameter.numel() for parameter in model.parameters())
+
+
 def on_two_hosts():
     found = {"onebit run": whole_run(ONEBIT), "local run": whole_run(LOCAL)}
     signs = functools.partial(Net, wide, functools.partial(SignSVRG, lr=1e-4, period=100, seed=0))
     found["signs run"] = whole_run(ONEBIT | {"exchange": "mean"}, signs, lambda: [SVRGCallback()])
-    before = sent()
+    found["sharded"], before = sharded_transformer(), sent()
     model = Net(functools.partial(wide, dist.get_rank()))
     fit({"exchange": "onebit"}, 1, model, callbacks=[marks := Marks()])
     found["other seeds"] = marks.started - before, flat(model)
@@ -111,6 +126,11 @@ def test_a_host_sends_one_message(count, size, most, local):
     for own in outcomes(count, size):
         assert 1 < own["onebit"][0] <= most
         assert 1 / 8 < own["local"][0] <= local
+
+
+def test_a_sharded_host_sends_one_message():
+    print(figures := [own["sharded"] for own in outcomes(2, 2)])
+    assert all(1 < bits <= 1.3 for bits in figures)
 
 
 @pytest.mark.parametrize("name", ["onebit", "fp16", "allreduce"])

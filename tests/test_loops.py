@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from fits import adamw, flat, gap, join, loss_of, network, share_of_batch
+from fits import WIDTH, At, adamw, fit, flat, gap, join, loss_of, network, share_of_batch
 from processes import on_ranks, once
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -77,6 +77,32 @@ def masked(cure):
     return float((model.module.x.detach() * (1 - mask)).abs().max())
 
 
+def still_weights(how):
+    """How far the weights have moved that get no gradient, and how far the others."""
+    torch.manual_seed(0)
+    layer, keep = nn.Embedding(64, 64, padding_idx=0), (torch.rand(64, 64) < 0.5).float()
+    if how == "unseen tokens":
+        keep = ((torch.arange(64) % 3) > 0)[:, None].float()
+    elif "pruned" in how:
+        prune.custom_from_mask(layer, "weight", keep)
+    else:
+        layer.weight.register_hook(lambda gradient: gradient * keep)
+    optimizer, start = torch.optim.AdamW(layer.parameters(), 0.1, weight_decay=0), layer.weight.detach().clone()
+    local = LocalSteps(layer, optimizer, H, "twobit", orthogonalize=lambda *_: True) if "local" in how else None
+    model, tokens = layer if local else hooked(layer, broadcast_buffers=False), keep.any(dim=1).nonzero()[:, 0]
+    for step in range(2 * H):
+        optimizer.zero_grad()
+        (model(tokens) * gradient(step)[tokens]).sum().backward()
+        optimizer.step()
+    if local:
+        local.sync()
+    moved = (layer(torch.arange(64)).detach() - start).abs()
+    return float((moved * (1 - keep)).max()), float((moved * keep).max())
+
+
+STILL = ("unseen tokens", "pruned", "pruned, local steps")
+
+
 def descend(model, optimizer, steps, after=lambda: None):
     for step in steps:
         optimizer.zero_grad()
@@ -142,6 +168,47 @@ def wrapped_afterwards():
         except ValueError as error:
             found.append(str(error))
     return found
+
+
+def wrapped_deep_inside():
+    model = nn.Sequential(nn.Sequential(network()))
+    LocalSteps(model, optimizer := adamw(model.parameters()), H)
+    model[0][0][2] = DistributedDataParallel(model[0][0][2])
+    with pytest.raises(ValueError, match="would average every gradient") as error:
+        descend(model, optimizer, range(1))
+    return str(error.value)
+
+
+def sending_by_itself():
+    """The warnings, for a model that uses the link at every step, and for the same model after the cure."""
+    found = []
+    for cured in (False, True):
+        model, other = network(middle=[(nn.BatchNorm1d if cured else nn.SyncBatchNorm)(300)]), network()
+        other.register_buffer("table", torch.ones(10_000))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            LocalSteps(model, adamw(model.parameters()), H)
+            hooked(other, broadcast_buffers=not cured)
+        found.append([str(each.message) for each in caught if each.category is UserWarning])
+    return found
+
+
+def grown(settings):
+    """The bits for each parameter and step, once a layer that did not exist at the start trains too."""
+
+    def grow(trainer):
+        net = trainer.lightning_module.net
+        net.append(nn.Sequential(nn.Linear(WIDTH, 512), nn.Tanh(), nn.Linear(512, WIDTH)).double())
+        trainer.optimizers[0].add_param_group({"params": net[-1].parameters()})
+        added.append(flat(net[-1]))
+
+    added, marks = [], []
+    mark = lambda trainer: marks.append(trainer.strategy.bits_sent)  # noqa: E731
+    trainer = fit(settings, 3 * H, callbacks=[At({H: grow, 2 * H: mark, 3 * H: mark})])
+    moved = float((flat(trainer.lightning_module.net[-1]) - added[0]).abs().mean())
+    return (marks[1] - marks[0]) / H / len(flat(trainer)), moved, flat(trainer)
+
+
+GROWN = {"grown": {"exchange": "onebit"}, "grown, local steps": {"exchange": "onebit", "sync_every": H}}
 
 
 def reference():
@@ -252,6 +319,9 @@ def everything():
     found = {how: [thrown_away(how, compressed) for compressed in (True, False)] for how in THROWN_AWAY}
     found |= {edit: edited(*edit) for edit in EDITS} | {kind: through_dcp(kind) for kind in ("hook", "local")}
     found["masked"] = masked(False), masked(True)
+    found |= {how: still_weights(how) for how in (*STILL, "hook, local steps")}
+    found |= {name: grown(settings) for name, settings in GROWN.items()}
+    found |= {each.__name__: each() for each in (wrapped_deep_inside, sending_by_itself)}
     rest = with_teacher, wrapped_afterwards, reference, copies, under_fabric, under_accelerate, under_transformers
     found |= {each.__name__: each() for each in rest}
     dist.barrier()
@@ -275,6 +345,17 @@ def test_a_masked_gradient_needs_its_mask_again_after_the_backward_pass():
     assert without > 0 == with_cure
 
 
+@pytest.mark.parametrize("how", STILL)
+def test_unseen_rows_and_weights_that_are_masked_in_the_forward_pass_stay_still(how):
+    masked, others = outcomes()[0][how]
+    assert masked == 0
+    assert others > 0.1
+
+
+def test_under_local_steps_a_mask_on_the_gradient_is_not_enough():
+    assert outcomes()[0]["hook, local steps"][0] > 0
+
+
 @pytest.mark.parametrize("edit", EDITS, ids=str)
 def test_weights_that_change_from_outside_are_not_taken_for_training(edit):
     expected = START if "load" in edit[0] else outcomes()[0][edit][1]
@@ -293,6 +374,25 @@ def test_a_later_ddp_wrapper_is_refused_or_bypassed():
         message, weights = own["wrapped_afterwards"]
         assert "bypass_ddp=True" in message
         assert torch.equal(weights, own["reference"])
+
+
+def test_a_later_wrapper_deep_inside_the_model_is_refused_too():
+    assert all("bypass_ddp=True" in own["wrapped_deep_inside"] for own in outcomes())
+
+
+def test_what_a_model_sends_by_itself_is_announced():
+    (statistics, buffers), cured = outcomes()[0]["sending_by_itself"]
+    assert "1 is a SyncBatchNorm across islands" in statistics
+    assert "40,000 bytes of buffers" in buffers
+    assert cured == []
+
+
+@pytest.mark.parametrize(("name", "most"), [("grown", 1.7), ("grown, local steps", 1.7 / H)])
+def test_a_layer_that_is_added_later_is_compressed(name, most):
+    (bits, moved, weights), (*_, others) = (own[name] for own in outcomes())
+    assert most / 1.7 < bits < most
+    assert moved > 1e-3
+    assert torch.equal(weights, others)
 
 
 def test_models_can_be_copied_and_pickled():

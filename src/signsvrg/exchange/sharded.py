@@ -11,17 +11,12 @@ from torch.utils._pytree import tree_leaves
 
 from signsvrg.exchange.base import Exchange
 from signsvrg.exchange.comm.replicas import align_buffers, start_equal
-from signsvrg.exchange.comm.topology import Topology
 from signsvrg.exchange.gradients import average_gradients, require_dense
 from signsvrg.exchange.onebit.compressor import Compressor, require_codec
 from signsvrg.exchange.onebit.exchange import Compressed
 from signsvrg.exchange.onebit.saved import CompressedState
-from signsvrg.exchange.shards import fsdp_modules, local, sharded_topology
+from signsvrg.exchange.shards import fsdp_modules, own_tensors, sharded_topology
 from signsvrg.exchange.watching import AfterBackward, Hook
-
-
-def start_shards_equal(model: nn.Module, topology: Topology) -> None:
-    start_equal([local(tensor) for tensor in (*model.parameters(), *model.buffers())], topology)
 
 
 class ShardAverage:
@@ -79,7 +74,7 @@ def compress_shards(
     topology = sharded_topology(model, process_group)
     require_dense(model, "compress_shards")
     topology.comment("compress_shards", "node")
-    start_shards_equal(model, topology)
+    start_equal(own_tensors(model), topology)
     state = CompressedShards(model, Compressor(model, topology, bits, scaler))
     vars(model)["signsvrg_shards"] = state  # its hooks last as long as it does, and the caller may drop it
     return state

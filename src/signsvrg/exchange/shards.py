@@ -23,6 +23,10 @@ def local(tensor: Any) -> Tensor:
     return tensor.detach().to_local() if is_sharded(tensor) else tensor
 
 
+def own_tensors(model: nn.Module) -> list[Tensor]:
+    return [local(tensor) for tensor in (*model.parameters(), *model.buffers())]
+
+
 def sharded_like(part: Tensor, like: Any) -> Any:
     """The inverse of `local`."""
     if not is_sharded(like):

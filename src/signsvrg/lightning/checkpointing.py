@@ -1,24 +1,23 @@
 """A strategy's side of saving and resuming."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import torch.distributed as dist
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import Strategy
 from lightning.pytorch.trainer.states import TrainerFn
 from torch.optim import Optimizer
 from typing_extensions import override
 
+from signsvrg.exchange.comm.hosts import Groups
 from signsvrg.exchange.comm.poll import Poll
 from signsvrg.exchange.comm.relay import gather_states
 from signsvrg.exchange.state import Entry
 from signsvrg.lightning import internals
 from signsvrg.lightning.checkpoints import folders
 from signsvrg.lightning.checkpoints.atomic import AtomicCheckpointIO, write_checkpoints_atomically
-from signsvrg.lightning.checkpoints.attendance import in_signal_handler
 from signsvrg.lightning.checkpoints.meeting import Meeting, read_lazily
 from signsvrg.lightning.checkpoints.per_host import local_path
 from signsvrg.lightning.exchanging import Exchanging
@@ -26,11 +25,15 @@ from signsvrg.lightning.exchanging import Exchanging
 
 class Checkpointing(Exchanging):
     local_checkpoints = False
-    meeting: Meeting | None = None
-    _together: bool | None = None  # during a save: whether all ranks are in it
-    _saves_together: bool | None = None  # the same, until the save's last barrier
-    _current: Meeting  # of this fit, test or prediction
+    meeting: Meeting | None = None  # of the fit
+    _current: Meeting | None = None  # of this fit, test or prediction
+    _saves_together = False  # whether all ranks are in the save that began last
     _entry: Entry | None = None  # during a save: this rank's own state
+
+    @property
+    def _hosts(self) -> Groups:
+        assert self._current is not None
+        return self._current.hosts
 
     def _connect_ranks(self) -> None:
         raise NotImplementedError
@@ -75,25 +78,14 @@ class Checkpointing(Exchanging):
         return self.meeting.attendance.during(phase)
 
     @override
-    def _ranks_answer(self) -> bool:
-        """Not after an exception, which may be this rank's alone, nor once they have gone."""
-        if self._together is not None:
-            return self._together
-        failed = self._trainer.interrupted and not (self._stopping and self._stopping.stopped_together)
-        return dist.is_initialized() and not failed and not in_signal_handler()
-
-    @override
     def lightning_module_state_dict(self) -> dict[str, Any]:
         """A save begins here."""
-        self._together = self._entry = None
-        if self.meeting:
-            self._together = self._ranks_answer() and self.meeting.attendance.all_present(self._trainer.global_step)
-        try:
+        meeting, step, self._entry = self.meeting, self._trainer.global_step, None
+        self._saves_together = bool(meeting and self._ranks_answer() and meeting.attendance.all_present(step))
+        if self._saves_together:
             self._align_buffers()
-            with self.agreed():
-                return self._model_state()
-        finally:
-            self._saves_together, self._together = self._together, None
+        with self._exchange.agreed(self._saves_together) if self._exchange else nullcontext():
+            return self._model_state()
 
     @override
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
@@ -149,7 +141,7 @@ class Checkpointing(Exchanging):
             lazy = type(self.checkpoint_io) is AtomicCheckpointIO and read_lazily(path, weights_only)
             return lazy or Strategy.load_checkpoint(self, path, *args, **kwargs)
 
-        meeting = vars(self).get("_current")
+        meeting = self._current
         return meeting.load(checkpoint_path, read, weights_only) if meeting else read(checkpoint_path)
 
     @override

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
+import torch.distributed as dist
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import ParallelStrategy
 from lightning.pytorch.trainer.states import TrainerFn
@@ -20,7 +21,7 @@ from signsvrg.exchange.ddp.latecomers import Latecomers
 from signsvrg.lightning import internals, support
 from signsvrg.lightning.mailbox import Mailbox
 from signsvrg.lightning.metering import Meter, blame_link
-from signsvrg.lightning.stopping import Stopping
+from signsvrg.lightning.stopping import Stopping, in_signal_handler
 from signsvrg.optim.partner import partner
 
 
@@ -75,7 +76,9 @@ class Exchanging(ParallelStrategy):
         return self.lightning_module.trainer
 
     def _ranks_answer(self) -> bool:
-        raise NotImplementedError
+        """Not after an exception, which may be this rank's alone, nor once they have gone."""
+        failed = self._trainer.interrupted and not (self._stopping and self._stopping.stopped_together)
+        return dist.is_initialized() and not failed and not in_signal_handler()
 
     def _during(self, phase: str) -> AbstractContextManager[None]:
         raise NotImplementedError

@@ -18,9 +18,9 @@ from typing_extensions import override
 from signsvrg.exchange.base import optimized
 from signsvrg.exchange.catalog import Choice
 from signsvrg.exchange.comm.hosts import IslandSize, islands_on
+from signsvrg.exchange.comm.replicas import start_equal
 from signsvrg.exchange.comm.topology import own_group
-from signsvrg.exchange.sharded import start_shards_equal
-from signsvrg.exchange.shards import fsdp_modules, is_sharded, reshard, shard_of, sharded_topology
+from signsvrg.exchange.shards import fsdp_modules, is_sharded, own_tensors, reshard, shard_of, sharded_topology
 from signsvrg.lightning import internals
 from signsvrg.lightning.checkpointing import Checkpointing
 
@@ -80,7 +80,7 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
     @override
     def setup_environment(self) -> None:
         super().setup_environment()
-        islands, device = islands_on(self._current.hosts, self._choice.island_size or "node"), self.root_device
+        islands, device = islands_on(self._hosts, self._choice.island_size or "node"), self.root_device
         divisions = tuple(zip(*islands, strict=True)), islands, tuple((rank,) for rank in range(self.world_size))
         groups, ranks = [own_group(each, device) for each in divisions], torch.tensor(islands, device="cpu")[..., None]
         names = "replicate", "data_parallel", "tensor_parallel"
@@ -96,7 +96,7 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
                 "fully_shard(module, mesh=self.device_mesh['data_parallel']), or use SVRGStrategy."
             )
         topology = sharded_topology(self.model, self.device_mesh["replicate"].get_group())
-        start_shards_equal(self.model, topology)
+        start_equal(own_tensors(self.model), topology)
         if trainer.state.fn == TrainerFn.FITTING:
             if not self._choice.is_plain:
                 topology.comment(str(self._choice), "node")
@@ -112,7 +112,7 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
     @override
     def _model_state(self) -> dict[str, Any]:
         assert self.lightning_module is not None
-        if not self._ranks_answer():
+        if not self._saves_together:
             return {}
         reshard(self.lightning_module)
         state = self.lightning_module.state_dict(keep_vars=True)

@@ -3,6 +3,7 @@
 Lightning would save inside the signal handler, wherever each rank is, and wait for the first rank before every batch.
 """
 
+import inspect
 import signal
 from collections.abc import Callable
 
@@ -10,6 +11,16 @@ from lightning.pytorch import Trainer
 
 from signsvrg.exchange.comm.poll import Poll
 from signsvrg.lightning import internals
+
+
+def in_signal_handler() -> bool:
+    handlers = filter(callable, map(signal.getsignal, signal.valid_signals()))
+    functions = (getattr(handler, "func", handler) for handler in handlers)
+    codes = {getattr(f, "__code__", None) or getattr(type(f).__call__, "__code__", None) for f in functions}
+    frame = inspect.currentframe()
+    while frame and frame.f_code not in codes:
+        frame = frame.f_back
+    return frame is not None
 
 
 class Stopping:

@@ -87,10 +87,10 @@ class SVRGStrategy(Checkpointing, DDPStrategy):
             self.accelerator.setup(trainer)
             self.precision_plugin.convert_module(self.model)
             self.model_to_device()
-            self._start_equal(Topology.find(self.root_device, None, known=self._current.hosts), buffers=True)
+            self._start_equal(Topology.find(self.root_device, None, known=self._hosts), buffers=True)
             self.setup_precision_plugin()
             return
-        choice, known = self._choice, None if self._group else self._current.hosts
+        choice, known = self._choice, None if self._group else self._hosts
         topology = Topology.find(self.root_device, choice.island_size, self._group, known)
         if not choice.is_plain:
             topology.comment(str(choice), choice.island_size)

@@ -23,18 +23,19 @@ class Poll:
 
     def ask(self, signal: int) -> int:
         """Every rank calls it once a step. Returns a signal that some rank has had, or 0."""
+        if self._link.size == 1:
+            return signal
         self._steps += 1
-        if self._link.size == 1 or self._steps < self._due:
-            return signal if self._link.size == 1 else 0
+        if self._steps < self._due:
+            return 0
         own, self._asked = (time.perf_counter() - self._asked) / self._steps, time.perf_counter()
         self._steps, self._due = 0, self._least
         if self._question:
             seconds, count, total, squares = self._question.wait().tolist()
             if count:
                 self._question = None
-                return (
-                    round(total / count) if total**2 == count * squares else SIGTERM
-                )  # the ranks have had different ones
+                all_alike = total**2 == count * squares
+                return round(total / count) if all_alike else SIGTERM
             self._due = max(min(int(_SECONDS_APART * self._link.size / seconds), _MOST_STEPS_APART), self._least)
         row = torch.tensor([own + 1e-6, bool(signal), signal, signal**2], dtype=torch.float32, device="cpu")
         self._question = Pending(self._link.sum_in_stages(upload(row, self._link.device)))

@@ -6,6 +6,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -133,7 +134,7 @@ class TopKAverager(Averager):
         if self._options.correct_drift:
             raise ValueError("exchange='topk' has no drift correction. Use exchange='twobit', or drop correct_drift.")
         inner, sizes = self._topology.inner, [local(parameter).numel() for parameter in parameters]
-        self._edges = [sum(sizes[:index]) for index in range(len(sizes) + 1)]
+        self._edges = list(accumulate(sizes, initial=0))
         chunks = max(-(-sum(sizes) // (topk.CHUNK * inner.size)), 1)
         self._first, self._kept = inner.rank * chunks * topk.CHUNK, round(self._options.topk_density * topk.CHUNK)
         home = _HOST if self._options.offload else self._topology.device

@@ -55,11 +55,15 @@ class IslandAverage:
         self._is_islands: dict[dist.ProcessGroup, bool] = {}
         self._trigger = AfterBackward(model.parameters() if topology.inner.size > 1 else (), self._average)
         self._by_ddp: set[Any] = set()
-        for wrapper in _wrappers(model):
-            self._meet(wrapper)
-        # A wrapper that comes later shows only in the forward pass.
+        self.look_for_wrappers()
+        # A later wrapper around the model shows only in the forward pass.
         for module in {model, *model.children(), *(wrapper.module for wrapper in _wrappers(model))}:
             module.register_forward_pre_hook(Hook(self._before_forward))
+
+    def look_for_wrappers(self) -> None:
+        """Those inside the model."""
+        for wrapper in _wrappers(self._model):
+            self._meet(wrapper)
 
     def _before_forward(self, *_: Any) -> None:
         if (wrapper := enclosing_ddp()) is not None:

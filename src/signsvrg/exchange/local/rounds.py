@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from signsvrg.exchange.base import optimized
 from signsvrg.exchange.comm.replicas import equalize, start_equal
 from signsvrg.exchange.comm.topology import Topology
+from signsvrg.exchange.leaks import warn_of_shared_statistics
 from signsvrg.exchange.local.averagers import AVERAGERS
 from signsvrg.exchange.local.drift import Drift
 from signsvrg.exchange.local.loads import Loads
@@ -18,7 +19,7 @@ from signsvrg.exchange.local.message import Message
 from signsvrg.exchange.local.options import LocalOptions
 from signsvrg.exchange.local.outer import Outer
 from signsvrg.exchange.local.unstepped import Buffers, Frozen, average_
-from signsvrg.exchange.shards import local, reshard
+from signsvrg.exchange.shards import local, own_tensors, reshard
 from signsvrg.exchange.vector import Vector, copy_, overwrite
 from signsvrg.finite import first_non_finite, non_finite_error
 
@@ -34,6 +35,7 @@ class Rounds:
         self.have_stepped: set[int] = set()  # optimizers, in a step that is not over
         self.set_aside: dict[str, Tensor] | None = None  # this rank's own values, while the model holds global ones
         self.loads = Loads(model)
+        warn_of_shared_statistics(model, topology)
         self.cover([name for name, parameter in model.named_parameters() if parameter.requires_grad])
 
     @torch.no_grad()
@@ -144,9 +146,8 @@ class Rounds:
             self.cover([*self.covered, *apart], [*self.followers, *apart])
 
     def _stepped(self) -> set[Tensor]:
-        return set(optimized(self.optimizers())) - {
-            self.covered[name] for name in self.followers if not self.covered[name].requires_grad
-        }
+        followers = (self.covered[name] for name in self.followers)
+        return set(optimized(self.optimizers())) - {each for each in followers if not each.requires_grad}
 
     def _apply(self, mean: Vector, outer: Outer, origin: Vector | None) -> None:
         """Takes the outer step. The rank keeps what it has done since it was at `origin`."""
@@ -200,10 +201,10 @@ class Rounds:
             if not self.has_started:
                 return
             if any(name not in dict(self.model.named_parameters()) for name in self.covered):  # as pruning renames them
-                start_equal([local(each) for each in (*self.model.parameters(), *self.model.buffers())], self.topology)
+                start_equal(own_tensors(self.model), self.topology)
                 self.cover([name for name, parameter in self.model.named_parameters() if parameter.requires_grad])
                 return
-            equalize([local(each) for each in (*self.model.parameters(), *self.model.buffers())], self.topology.world)
+            equalize(own_tensors(self.model), self.topology.world)
             pairs = zip(self._parameters, self.outer.weights.parts, strict=True)
             self._restart_from({p for p, old in pairs if not local(p).to(old.device).equal(old.to(p.dtype))})
 

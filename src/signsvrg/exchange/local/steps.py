@@ -20,7 +20,7 @@ from signsvrg.exchange.local.hidden import Selector
 from signsvrg.exchange.local.islands import IslandAverage, find_topology
 from signsvrg.exchange.local.options import LocalOptions
 from signsvrg.exchange.local.rounds import Rounds
-from signsvrg.exchange.shards import local, require_no_other_parallelism, reshard
+from signsvrg.exchange.shards import own_tensors, require_no_other_parallelism, reshard
 
 _MARK = "signsvrg_local_steps"
 
@@ -82,7 +82,7 @@ class LocalSteps:
         self._topology = topology = find_topology(model, island_size, process_group)
         self._average = IslandAverage(model, topology, bypass_ddp)
         topology.comment("LocalSteps", island_size or ("node" if topology.shards or topology.inner.size > 1 else None))
-        start_equal([local(tensor) for tensor in (*model.parameters(), *model.buffers())], topology)
+        start_equal(own_tensors(model), topology)
         if topology.is_one_island:  # no round will end, so it needs no state
             options = LocalOptions(sync_every)
         self._rounds = Rounds(model, topology, options, lambda: optimizers)
@@ -98,6 +98,8 @@ class LocalSteps:
         def local_step(_: Optimizer, *args: Any, **kwargs: Any) -> Any:
             if self._topology.is_one_island:
                 return inner.corrected_step(self._rounds, optimizer, step, *args, **kwargs)
+            if not self._rounds.steps_in_round:
+                self._average.look_for_wrappers()
             self._rounds.before_step(optimizer)
             output = inner.corrected_step(self._rounds, optimizer, step, *args, **kwargs)
             self._rounds.after_step(optimizer)
@@ -143,10 +145,8 @@ class LocalSteps:
 
     def load_state_dict(self, state_dict: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         """Takes this rank's own state, or a list of every rank's. Sets the model and the optimizer too."""
-        given, world = (
-            states.given_states(state_dict, saving.FORMAT_VERSION, "The state of local steps"),
-            self._topology.world,
-        )
+        given = states.given_states(state_dict, saving.FORMAT_VERSION, "The state of local steps")
+        world = self._topology.world
         if not (own := [state for state in given if states.is_own(state, self._topology)]):
             raise ValueError(
                 f"This is rank {world.rank} of {world.size} in islands of {self._topology.inner.size}, and it was "

@@ -46,14 +46,13 @@ class Compressor:
         backend: str = "auto",
     ) -> None:
         self._model, self.topology, self._scaler = model, topology, scaler
-        self._codec = bits, (float(gain or GAINS[bits]),) * 2, backend
+        self._bits, self._gain, self._backend = bits, float(gain or GAINS[bits]), backend
         self._start([trainable(model)])
 
     def _start(self, cohorts: Sequence[Sequence[Tensor]]) -> None:
         if hasattr(self, "ledger"):
             self.ledger.close()
-        bits, (first, second), backend = self._codec
-        self._route = Route.of([], self.topology, bits, (first, second), backend)
+        self._route = Route.of([], self.topology, self._bits, (self._gain, self._gain), self._backend)
         self.ledger = Ledger(self._route.residuals, self.topology.device)
         self.indices: dict[Tensor, int] = {}
         self._cohorts: list[list[Tensor]] = []

@@ -13,6 +13,7 @@ from signsvrg.exchange.comm.topology import Topology
 from signsvrg.exchange.ddp.buckets import BucketQueue
 from signsvrg.exchange.ddp.floats import mean_in_floats, wait_for_all
 from signsvrg.exchange.gradients import require_dense, trainable
+from signsvrg.exchange.leaks import warn_of_broadcast_buffers
 from signsvrg.exchange.onebit.bucket import PendingBucket
 from signsvrg.exchange.onebit.compressor import Compressor, require_codec
 from signsvrg.exchange.onebit.saved import CompressedState
@@ -97,6 +98,8 @@ class OneBitState(CompressedState):
         group = wrapper.process_group if wrapper is not None and process_group is None else process_group
         topology = Topology.find(trainable(model)[0].device, island_size, group)
         topology.comment("onebit_hook", island_size)
+        if wrapper is not None:
+            warn_of_broadcast_buffers(wrapper, topology, bits)
         self._compressor = Compressor(model, topology, bits, scaler, None if gain == 1.4 else gain, backend)
         self._sender = BucketSender(self._compressor, wrapper)
 

@@ -26,10 +26,8 @@ class CompressedState:
 
     def load_state_dict(self, state_dict: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         """Takes this rank's own state, or a list of every rank's. Those may have been more or fewer ranks."""
-        given, topology = (
-            states.given_states(state_dict, FORMAT_VERSION, "The one-bit state"),
-            self._compressor.topology,
-        )
+        given = states.given_states(state_dict, FORMAT_VERSION, "The one-bit state")
+        topology = self._compressor.topology
         places = [(state["rank"], state["ranks"]) for state in given]
         if own := [state for state in given if states.is_own(state, topology)]:
             self._compressor.load_own(own[0])

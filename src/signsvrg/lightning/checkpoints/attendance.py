@@ -1,7 +1,5 @@
 """Tells whether all ranks are saving, so that a save never waits for a rank that is elsewhere."""
 
-import inspect
-import signal
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -12,16 +10,6 @@ import torch.distributed as dist
 from signsvrg.exchange.comm.internals import default_store
 
 _PATIENCE = 10.0  # seconds
-
-
-def in_signal_handler() -> bool:
-    handlers = filter(callable, map(signal.getsignal, signal.valid_signals()))
-    functions = (getattr(handler, "func", handler) for handler in handlers)
-    codes = {getattr(f, "__code__", None) or getattr(type(f).__call__, "__code__", None) for f in functions}
-    frame = inspect.currentframe()
-    while frame and frame.f_code not in codes:
-        frame = frame.f_back
-    return frame is not None
 
 
 class Attendance:
@@ -40,8 +28,6 @@ class Attendance:
             self._phase = outer
 
     def all_present(self, step: int) -> bool:
-        if not dist.is_initialized() or in_signal_handler():
-            return False
         if not self._phase or dist.get_world_size() == 1:
             return True
         place = f"signsvrg/{self._launch}/{step}/{self._phase}"

@@ -46,19 +46,19 @@ def write(path: Path, content: Any, stamp: Stamp, name: str) -> None:
         file.write(struct.pack("<H", len(comment)) + comment)
 
 
-def _fields(path: Path) -> dict[str, Any] | None:
+def _label(path: Path) -> tuple[Stamp, str] | None:
+    """Its stamp, and the name that it was written under."""
     try:
         with zipfile.ZipFile(path) as archive:
             fields = json.loads(archive.comment)
     except (OSError, ValueError, zipfile.BadZipFile):
         return None
     require_format(fields, FORMAT_VERSION, str(path))
-    return fields
+    return Stamp(*(fields[key] for key in Stamp._fields)), fields["name"]
 
 
 def stamp_of(path: Path) -> Stamp | None:
-    fields = _fields(path)
-    return Stamp(*(fields[key] for key in Stamp._fields)) if fields else None
+    return label[0] if (label := _label(path)) else None
 
 
 class Held(NamedTuple):
@@ -81,12 +81,12 @@ class Parts:
     def held(self) -> dict[Stamp, Held]:
         found: dict[Stamp, Held] = {}
         for file in sorted(self.folder.glob("*/[mr]*-*")):
-            if (fields := _fields(file)) is None:
+            if (label := _label(file)) is None:
                 continue
-            stamp, kind, rank = Stamp(*(fields[key] for key in Stamp._fields)), *file.name.split("-")[:2]
-            if stamp.folder_name != file.parent.name or fields["name"] != (file.name if kind == "rank" else kind):
+            (stamp, name), (kind, rank, *_) = label, file.name.split("-")
+            if stamp.folder_name != file.parent.name or name != (file.name if kind == "rank" else kind):
                 raise ValueError(
-                    f"{file} does not belong there: it is the file {fields['name']} of step {stamp.step} of the run "
+                    f"{file} does not belong there: it is the file {name} of step {stamp.step} of the run "
                     f"{stamp.run}. Put the right file back, or remove this one."
                 )
             model, ranks = found.get(stamp, Held(None, frozenset()))
