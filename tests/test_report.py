@@ -151,6 +151,12 @@ def test_the_cost_of_a_target_is_that_of_all_seeds(write_run, target, expected):
     ] == expected
 
 
+def test_a_run_that_validates_only_at_its_end_reaches_the_target_there(write_run):
+    write_run("a").write("result", {"max_epochs": 30, "steps": 20, "val_accuracy": 0.9, "test_accuracy": 0.5})
+    write_report(Path("sweep"), 0.85)
+    assert [(row["reached"], row["step"], row["seconds"]) for row in table("targets.csv")] == [("1", "20.0", "6.0")]
+
+
 def test_figures_are_drawn_again_from_their_table_alone(write_run, monkeypatch):
     write_curves(write_run)
     write_report(Path("sweep"))

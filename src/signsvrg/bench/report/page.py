@@ -20,8 +20,9 @@ body { font: 15px/1.5 system-ui, sans-serif; margin: 2em auto; max-width: 1400px
 h2 { margin-top: 2em }
 .table { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
-th, td { padding: .3em .7em; text-align: left; border-bottom: 1px solid #ddd }
-.leaderboard td:not(:first-child):not(:last-child) { white-space: nowrap }
+th, td { padding: .3em .5em; text-align: left; border-bottom: 1px solid #ddd }
+.leaderboard td:not(:first-child) { white-space: nowrap }
+.leaderboard td:first-child { min-width: 15em; white-space: pre-line }
 """
 
 
@@ -31,6 +32,12 @@ def _table(table: tables.Table, kind: str) -> str:
         for tag, row in zip(["th"] + ["td"] * len(table), table, strict=False)
     )
     return f'<div class="table"><table class="{kind}">{"".join(rows)}</table></div>'
+
+
+def _leaderboard(comparison: Comparison) -> str:
+    """The notes go under the method's name. In the last column, a narrow window would hide their warnings."""
+    header, *rows = tables.leaderboard(comparison)
+    return _table([header[:-1], *([f"{name}\n{notes}", *rest] for name, *rest, notes in rows)], "leaderboard")
 
 
 def _add_lines(figure: go.Figure, lines: Sequence[Line], axis: str, listed: set[str], **place: Any) -> None:
@@ -116,7 +123,7 @@ def render_page(
 ) -> str:
     body = [f"<h1>{escape(title)}</h1><p>{escape(status)} {tables.METHOD}</p>"]
     for comparison, target in comparisons:
-        body += [f"<h2>{escape(comparison.title)}</h2>", _table(tables.leaderboard(comparison), "leaderboard")]
+        body += [f"<h2>{escape(comparison.title)}</h2>", _leaderboard(comparison)]
         body.append(_chart(comparison.plotted))
         if target is not None:
             body.append(f"<h3>{escape(tables.target_title(comparison, target))}</h3>")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from signsvrg.bench.errors import UsageError
+from signsvrg.bench.report import palette
 from signsvrg.bench.runs.folder import RunFolder
 from signsvrg.bench.runs.identity import essentials
 
@@ -25,7 +26,7 @@ class RunRecord:
         return merit_of(self.result)
 
     def history(self) -> dict[str, dict[int, float]]:
-        """For each column of metrics.csv, its values by step."""
+        """For each column of metrics.csv, its values by step. What was measured only at the end is the last step's."""
         columns: dict[str, dict[int, float]] = {}
         try:
             with self.folder.history.open(encoding="utf-8-sig", newline="") as file:
@@ -37,6 +38,10 @@ class RunRecord:
         except (OSError, ValueError, KeyError, TypeError) as error:
             self.detail = f"Left out of the curves: cannot read metrics.csv ({error!r})"
             return {}
+        if (last := self.result.get("steps")) in columns.get("step", ()):
+            for name in palette.COMPARED:
+                if self.result.get(name) is not None:
+                    columns.setdefault(name, {}).setdefault(last, self.result[name])
         return columns
 
 
