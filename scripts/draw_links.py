@@ -26,6 +26,7 @@ FAMILIES = {
     "orthotopk": ("topk, orthogonalized", BASELINES),
     "torchft": ("torchft's DiLoCo", BASELINES),
     "diloco": ("DiLoCo", BASELINES),
+    "muon": ("fp16 with Muon", BASELINES),
     "fp16": ("fp16", BASELINES),
     "fp32": ("fp32 (plain DDP)", BASELINES),
 }

@@ -53,6 +53,8 @@ def configure(method: str, overrides: list[str]) -> tuple[DictConfig, dict[str, 
         return compose("config", [f"optimizer={SIGN_METHODS[method]}", "exchange=mean", *overrides]), hosts | {
             "exchange": "mean"
         }
+    if method == "muon":
+        return compose("config", ["optimizer=muon", *overrides]), hosts | {"exchange": "fp16"}
     config = compose("config", [f"optimizer={ORDER['optimizer']}", *overrides])
     if preset := PRESETS.get(f"svrg_{method}_link"):
         return config, preset
