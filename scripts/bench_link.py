@@ -7,7 +7,8 @@ target on seed 0. Then it takes just those steps on each link, timed from launch
 Methods: fp32, fp16, onebit, twobit, powersgdRANK, stockRANK (PyTorch's hook as it comes) and the presets slow and
 very_slow use --optimizer. So do localH (one bit every H steps), dilocoH, topkH, orthotopkH and torchftH (its DiLoCo),
 each with an outer momentum as in local8@0.6, and accumulateH (one bit, H batches a step). ef_signsgd, signsvrg,
-adaptive and muon (over fp16) bring their own. METHOD:LR is not tuned, and METHOD:LR:STEPS is only timed.
+adaptive and muon (over fp16) bring their own. METHOD+overlap_steps=4 changes an argument of the strategy.
+METHOD:LR is not tuned, and METHOD:LR:STEPS is only timed.
 
 torchft 0.2 needs an older opentelemetry-sdk than W&B does, so keep it apart:
 pip install --target DIR --no-deps torchft; pip install --target DIR opentelemetry-exporter-otlp-proto-http==1.39.0

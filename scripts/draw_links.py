@@ -13,6 +13,7 @@ OURS, PAPERS, BASELINES = "#e6194b", "#9467bd", "#7f7f7f"
 # A bar shows the best of its family's settings.
 FAMILIES = {
     "very_slow": ("svrg_very_slow_link", OURS),
+    "very_slow+": ("the same, retuned for the link", OURS),
     "slow": ("svrg_slow_link", OURS),
     "twobit": ("twobit", OURS),
     "local": ("onebit, local steps", OURS),
@@ -40,7 +41,7 @@ def best_times(path: Path) -> dict[tuple[str, str], tuple[bool, float]]:
             seeds[row["link"], row["method"]].append((row["reached"] != "True", float(row["seconds"])))
     best: dict[tuple[str, str], tuple[bool, float]] = {}
     for (link, method), runs in seeds.items():
-        family = method if method in FAMILIES else re.sub(r"\d.*", "", method).replace("stock", "powersgd")
+        family = method if method in FAMILIES else re.sub(r"(?<=\+).*|\d.*", "", method).replace("stock", "powersgd")
         found = any(late for late, _ in runs), statistics.fmean(seconds for _, seconds in runs)
         best[link, family] = min(best.get((link, family), found), found)
     return best

@@ -16,7 +16,7 @@ import cluster
 import torch
 from hydra import compose, initialize_config_dir
 from lightning.pytorch import Callback, LightningModule, Trainer
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 
 from signsvrg import SVRGCallback, SVRGStrategy
@@ -48,6 +48,10 @@ CHECK_EVERY = 8  # batches
 
 def configure(method: str, overrides: list[str]) -> tuple[DictConfig, dict[str, Any]]:
     """The strategy's arguments too. Every method gets islands and per-host checkpoints, if it can take them."""
+    method, *changes = method.split("+")
+    if changes:
+        config, settings = configure(method, overrides)
+        return config, settings | dict(OmegaConf.from_dotlist(changes))
     hosts, overrides = {"island_size": "node", "local_checkpoints": True}, [*ORDER["overrides"], *overrides]
     if method in SIGN_METHODS:
         return compose("config", [f"optimizer={SIGN_METHODS[method]}", "exchange=mean", *overrides]), hosts | {
