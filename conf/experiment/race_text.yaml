@@ -1,0 +1,17 @@
+# @package _global_
+# sudo python scripts/bench_link.py experiment=race_text --optimizer adamw --target 2.7 --latency-ms 50 \
+#   --rates 10mbit,100mbit --methods very_slow,orthotopk8@0.5,topk8,torchft8@0.3,slow,powersgd8,fp16,muon data.root=...
+defaults: [study_slow_text, _self_]
+
+sweep: race_text
+data:
+  context: 32
+  batch_size: 16
+model:
+  network:
+    width: 160
+    layers: 3
+    heads: 4
+optimizer:
+  lr: 0.0015
+  betas: [0.9, 0.99]
