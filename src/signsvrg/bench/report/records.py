@@ -38,7 +38,7 @@ class RunRecord:
         except (OSError, ValueError, KeyError, TypeError) as error:
             self.detail = f"Left out of the curves: cannot read metrics.csv ({error!r})"
             return {}
-        if (last := self.result.get("steps")) in columns.get("step", ()):
+        if (last := self.result.get("steps", -1)) in columns.get("step", ()):
             for name in palette.COMPARED:
                 if self.result.get(name) is not None:
                     columns.setdefault(name, {}).setdefault(last, self.result[name])
