@@ -173,6 +173,7 @@ def half_precision():
 def everything():
     dist.init_process_group("gloo")
     found = {work.__name__: work() for work in (plain, variants, overflow, half_precision)}
+    found["two bits"] = Rank(bits=2).run()
     mixed = Rank(backend=("numba", "reference")[dist.get_rank() % 2]).run()
     return found | {"sometimes_used": [sometimes_used(views) for views in (False, True)], "mixed": mixed}
 
@@ -184,12 +185,15 @@ def outcomes(ranks):
 
 @on_several
 @pytest.mark.parametrize("name", SHAPES)
-def test_equals_a_simulation(ranks, name):
+@pytest.mark.parametrize("bits", [1, 2])
+def test_equals_a_simulation(ranks, name, bits):
     def in_memory(tensor):
         return (tensor.permute(0, 2, 3, 1) if name == "conv" else tensor).numpy()
 
     steps = ([in_memory(gradients(step, rank)[name]) for rank in range(ranks)] for step in range(STEPS))
-    for result, expected in zip(outcomes(ranks)[0]["plain"]["results"], onebit_oracle.all_reduce(steps), strict=True):
+    results = outcomes(ranks)[0]["plain"]["results"] if bits == 1 else outcomes(ranks)[0]["two bits"]
+    gain = 1.4 if bits == 1 else 1.05 if ranks == 2 else 1.2
+    for result, expected in zip(results, onebit_oracle.all_reduce(steps, gain, bits), strict=True):
         np.testing.assert_allclose(in_memory(result[name]), expected, rtol=0, atol=2e-5)
 
 

@@ -20,12 +20,13 @@ from signsvrg.transfer import upload
 from signsvrg.validation import require_number
 
 FORMAT_VERSION = 2
-GAINS = {1: 1.4, 2: 1.05}
+# By bits: on two islands, and on more, where a second compression delays the gradient further.
+_GAINS = {1: (1.4, 1.4), 2: (1.05, 1.2)}
 _MOST_PLANS = 256
 
 
 def require_codec(bits: int, gain: float | None) -> None:
-    if type(bits) is not int or bits not in GAINS:
+    if type(bits) is not int or bits not in _GAINS:
         raise ValueError(f"Invalid bits: {bits!r}. Use 1 or 2.")
     if gain is not None:
         require_number("gain", gain, strict=True, below=2)
@@ -46,7 +47,8 @@ class Compressor:
         backend: str = "auto",
     ) -> None:
         self._model, self.topology, self._scaler = model, topology, scaler
-        self._bits, self._gain, self._backend = bits, float(gain or GAINS[bits]), backend
+        self._bits, self._backend = bits, backend
+        self._gain = float(gain or _GAINS[bits][topology.outer.size > 2])
         self._start([trainable(model)])
 
     def _start(self, cohorts: Sequence[Sequence[Tensor]]) -> None:
