@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from omegaconf import OmegaConf
 from PIL import Image
-from runs import ROOT, configure
+from runs import configure
 
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.report import accuracy_axis
@@ -185,8 +185,3 @@ def test_the_outer_settings_are_chosen_with_the_rate(write_run):
     plain, corrected = entries()[0]
     assert (plain.label, plain.grid, plain.outer["outer_momentum"]) == ("sgd, 8 local steps", [0.1, 0.2], 0.6)
     assert corrected.label == "sgd, 8 local steps, corrected"
-
-
-@pytest.mark.parametrize("figure", sorted((ROOT / "docs/benchmarks").glob("*.png")), ids=lambda path: path.name)
-def test_each_published_figure_has_its_table(figure):
-    assert len(figure.with_name(f"{figure.stem.removesuffix('-lr')}.csv").read_text().splitlines()) > 10

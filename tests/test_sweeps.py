@@ -123,12 +123,8 @@ def test_experiments_compose_for_each_of_their_optimizers(name):
     exchanges = (
         {"allreduce", "mean", "vote"} if name.endswith("shards") else {"mean" if "shards" in name else "allreduce"}
     )
-    exchanges = {"allreduce", "onebit", "powersgd"} if "onebit" in name else exchanges
-    exchanges = {
-        "study_local_text": {"allreduce", "onebit", "powersgd"},
-        "study_slow_text": {"allreduce", "onebit", "powersgd"},
-        "study_local_mnist": {"allreduce", "mean", "vote"},
-    }.get(name, exchanges)
+    exchanges = {"allreduce", "onebit", "powersgd"} if "onebit" in name or name.endswith("text") else exchanges
+    exchanges = {"allreduce", "mean", "vote"} if name == "study_local_mnist" else exchanges
     assert {config.exchange for config in configs} == exchanges
 
 
