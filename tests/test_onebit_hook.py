@@ -18,6 +18,7 @@ from signsvrg import OneBitState, onebit_hook
 
 SHAPES = {"wide": (260, 300), "bias": (7,), "long": (1500,), "scalar": (), "column": (40, 1), "conv": (6, 3, 2, 2)}
 STEPS = 4
+TWO_BIT_STEPS = (8, 9)  # no value of these is so near a threshold that float32 and float64 round it apart
 on_several = pytest.mark.parametrize("ranks", [2, 3, 5])
 exactly = functools.partial(torch.testing.assert_close, rtol=0, atol=0)
 
@@ -173,7 +174,7 @@ def half_precision():
 def everything():
     dist.init_process_group("gloo")
     found = {work.__name__: work() for work in (plain, variants, overflow, half_precision)}
-    found["two bits"] = Rank(bits=2).run()
+    found["two bits"] = Rank(bits=2).run(TWO_BIT_STEPS)
     mixed = Rank(backend=("numba", "reference")[dist.get_rank() % 2]).run()
     return found | {"sometimes_used": [sometimes_used(views) for views in (False, True)], "mixed": mixed}
 
@@ -190,9 +191,9 @@ def test_equals_a_simulation(ranks, name, bits):
     def in_memory(tensor):
         return (tensor.permute(0, 2, 3, 1) if name == "conv" else tensor).numpy()
 
-    # Two steps use both residuals. In the third, a value lies within float32's rounding of the second bit's threshold.
-    results = outcomes(ranks)[0]["plain"]["results"] if bits == 1 else outcomes(ranks)[0]["two bits"][:2]
-    steps = ([in_memory(gradients(step, rank)[name]) for rank in range(ranks)] for step in range(len(results)))
+    results = outcomes(ranks)[0]["plain"]["results"] if bits == 1 else outcomes(ranks)[0]["two bits"]
+    taken = range(STEPS) if bits == 1 else TWO_BIT_STEPS
+    steps = ([in_memory(gradients(step, rank)[name]) for rank in range(ranks)] for step in taken)
     gain = 1.4 if bits == 1 else 1.05 if ranks == 2 else 1.2
     for result, expected in zip(results, onebit_oracle.all_reduce(steps, gain, bits), strict=True):
         np.testing.assert_allclose(in_memory(result[name]), expected, rtol=0, atol=2e-5)
