@@ -51,3 +51,11 @@ def test_augmentation_is_every_crop_and_flip_and_nothing_else():
 def test_models_fit_the_data(name, shape, classes):
     network = instantiate(configure(f"model={name}").model.network)(shape, classes)
     assert network(torch.randn(2, *shape)).shape == (2, classes)
+
+
+@pytest.mark.parametrize(("overrides", "alone"), [([], False), (["+model.network.groups=4"], True)])
+def test_with_groups_a_sample_learns_nothing_from_its_batch(overrides, alone):
+    torch.manual_seed(0)
+    network = instantiate(configure("model=cnn", *overrides).model.network)((3, 32, 32), 10)
+    images = torch.randn(8, 3, 32, 32)
+    assert torch.allclose(network(images)[:2], network(images[:2]), atol=1e-5) == alone

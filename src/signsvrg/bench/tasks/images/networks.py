@@ -17,13 +17,17 @@ def mlp(shape: Shape, classes: int, hidden: Sequence[int]) -> nn.Module:
     return nn.Sequential(*layers, nn.Linear(width, classes))
 
 
-def cnn(shape: Shape, classes: int, widths: Sequence[int]) -> nn.Module:
-    """For each width a convolution, BatchNorm and pooling; then a linear layer on at most 4 × 4 positions."""
+def cnn(shape: Shape, classes: int, widths: Sequence[int], groups: int | None = None) -> nn.Module:
+    """For each width a convolution, BatchNorm and pooling; then a linear layer on at most 4 × 4 positions.
+
+    With `groups` it has GroupNorm instead, for shards so unlike that a batch's statistics give its labels away.
+    """
     layers: list[nn.Module] = []
     channels, *sides = shape
     for width in widths:
         convolution = nn.Conv2d(channels, width, 3, padding=1, bias=False)
-        layers += [convolution, nn.BatchNorm2d(width), nn.MaxPool2d(2, ceil_mode=True), nn.ReLU()]
+        norm = nn.BatchNorm2d(width) if groups is None else nn.GroupNorm(groups, width)
+        layers += [convolution, norm, nn.MaxPool2d(2, ceil_mode=True), nn.ReLU()]
         channels, sides = width, [math.ceil(side / 2) for side in sides]
     if max(sides) > 4:
         sides = [min(side, 4) for side in sides]
