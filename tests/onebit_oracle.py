@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+PACE = {1: 1, 2: 1 / 16}
+
 
 def in_a_byte(sums):
     """Four significant bits, within 32 octaves of the largest."""
@@ -40,16 +42,15 @@ def compress(u, side, *codec):
     return compress_matrix(matrix.reshape(len(matrix), -1), side, *codec).reshape(u.shape)
 
 
-def all_reduce(steps, *codec):
+def all_reduce(steps, gain=1.4, bits=1):
     """`steps` has, for each step, every rank's gradient of one tensor in a small model. Yields what they all get."""
     residuals, owners = 0, 0
     for gradients in steps:
         side = 256 if len(gradients) <= 2 else 128
-        u = residuals + np.array(gradients, dtype=np.float64)
-        q = np.array([compress(each, side, *codec) for each in u])
-        residuals, mean = u - q, q.mean(axis=0)
+        g = np.array(gradients, dtype=np.float64)
+        q = np.array([compress(u, side, gain, bits) for u in PACE[bits] * residuals + g])
+        residuals, mean = residuals + g - q, q.mean(axis=0)
         if len(gradients) > 2:
-            u = owners + mean
-            mean = compress(u, side, *codec)
-            owners = u - mean
+            reply = compress(PACE[bits] * owners + mean, side, gain, bits)
+            owners, mean = owners + mean - reply, reply
         yield mean

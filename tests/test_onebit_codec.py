@@ -8,10 +8,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from onebit_oracle import compress_tile
+from onebit_oracle import PACE, compress_tile
 from runs import ROOT
 
 from signsvrg.bench.models import resnet18
+from signsvrg.exchange.onebit.compressor import GAINS
 from signsvrg.exchange.onebit.tiling import BucketPlan, Tiling
 from signsvrg.kernels.onebit.interface import COMMIT, DECODE, SKIP, Feedback, Tiles, message_bytes
 from signsvrg.kernels.onebit.selection import select_codec
@@ -48,7 +49,7 @@ def round_trip(backend, g, e=None, gain=1.4, unit=1.0, action=COMMIT, bits=1):
 def test_a_tile_follows_the_formulas(backend, shape, bits):
     g, e = torch.randn(2, *shape) * torch.randn(shape[0], 1).exp() * torch.randn(shape[1]).exp()
     q, left, _ = round_trip(backend, 8 * g, e, unit=8.0, bits=bits)
-    expected = compress_tile((g + e).double().numpy(), bits=bits)
+    expected = compress_tile((g + PACE[bits] * e).double().numpy(), bits=bits)
     np.testing.assert_allclose(q / 8, expected, rtol=1e-5)
     np.testing.assert_allclose(left, (g + e).numpy() - expected, atol=1e-5 * np.abs(expected).max())
 
@@ -113,6 +114,32 @@ def test_every_backend_decodes_the_same_bits(backend, bits):
 def test_two_bits_leave_a_gaussian_the_error_of_lloyd_and_max():
     g = torch.randn(256, 256)
     assert round_trip("numba", g, gain=1.0, bits=2)[1].square().mean() == pytest.approx(0.1175, abs=0.004)
+
+
+def in_two_bits(gradients):
+    """Returns what arrives at each step, and what is left."""
+    results, left = [], None
+    for g in gradients:
+        q, left, _ = round_trip("numba", g, left, gain=GAINS[2], bits=2)
+        results.append(q)
+    return torch.stack(results), left
+
+
+def test_two_bits_arrive_on_time_and_no_longer_than_they_were():
+    """Adam takes a longer gradient for a lower learning rate, and a late one makes sharp directions oscillate."""
+    islands = torch.randn(4, 50, 64, 64)
+    g = islands.mean(dim=0)
+    q, _ = in_two_bits(sum(in_two_bits(each)[0] for each in islands) / 4)
+    assert q.norm() / g.norm() == pytest.approx(1, abs=0.06)
+    assert (q * g).mean() / g.var() > 0.9
+    assert abs((q[1:] * g[:-1]).mean()) / g.var() < 0.02
+
+
+def test_two_bits_lose_nothing_and_owe_a_bounded_amount():
+    steady = torch.randn(64, 64) * torch.randn(64, 64).exp()
+    q, left = in_two_bits([steady] * 1000)
+    torch.testing.assert_close(q.double().sum(dim=0) + left, 1000 * steady.double(), rtol=1e-4, atol=1e-2)
+    assert (q[500:].mean(dim=0) - steady).norm() < 0.02 * steady.norm()
 
 
 shapes = st.lists(st.integers(0, 300), max_size=2) | st.tuples(st.integers(1000, 3000)) | st.just((9, 1, 5, 3))

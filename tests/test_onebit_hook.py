@@ -194,7 +194,7 @@ def test_equals_a_simulation(ranks, name, bits):
     results = outcomes(ranks)[0]["plain"]["results"] if bits == 1 else outcomes(ranks)[0]["two bits"]
     taken = range(STEPS) if bits == 1 else TWO_BIT_STEPS
     steps = ([in_memory(gradients(step, rank)[name]) for rank in range(ranks)] for step in taken)
-    gain = 1.4 if bits == 1 else 1.05 if ranks == 2 else 1.2
+    gain = 1.4 if bits == 1 else 1.08
     for result, expected in zip(results, onebit_oracle.all_reduce(steps, gain, bits), strict=True):
         np.testing.assert_allclose(in_memory(result[name]), expected, rtol=0, atol=2e-5)
 

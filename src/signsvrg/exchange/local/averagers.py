@@ -17,6 +17,7 @@ from signsvrg.exchange.comm.speed import warn_if_too_slow
 from signsvrg.exchange.comm.topology import Topology
 from signsvrg.exchange.local import topk
 from signsvrg.exchange.onebit.bucket import PendingBucket, Route
+from signsvrg.exchange.onebit.compressor import GAINS
 from signsvrg.exchange.onebit.residuals import Residuals
 from signsvrg.exchange.shards import local
 
@@ -122,7 +123,7 @@ class TwoBitAverager(OneBitAverager):
     bits = 2
 
     def _gains(self) -> tuple[float, float]:
-        return 1.05, 1.05
+        return GAINS[2], GAINS[2]
 
 
 class TopKAverager(Averager):

@@ -20,13 +20,12 @@ from signsvrg.transfer import upload
 from signsvrg.validation import require_number
 
 FORMAT_VERSION = 2
-# By bits: on two islands, and on more, where a second compression delays the gradient further.
-_GAINS = {1: (1.4, 1.4), 2: (1.05, 1.2)}
+GAINS = {1: 1.4, 2: 1.08}  # by bits
 _MOST_PLANS = 256
 
 
 def require_codec(bits: int, gain: float | None) -> None:
-    if type(bits) is not int or bits not in _GAINS:
+    if type(bits) is not int or bits not in GAINS:
         raise ValueError(f"Invalid bits: {bits!r}. Use 1 or 2.")
     if gain is not None:
         require_number("gain", gain, strict=True, below=2)
@@ -48,7 +47,7 @@ class Compressor:
     ) -> None:
         self._model, self.topology, self._scaler = model, topology, scaler
         self._bits, self._backend = bits, backend
-        self._gain = float(gain or _GAINS[bits][topology.outer.size > 2])
+        self._gain = float(gain or GAINS[bits])
         self._start([trainable(model)])
 
     def _start(self, cohorts: Sequence[Sequence[Tensor]]) -> None:

@@ -70,7 +70,7 @@ class OneBitState(CompressedState):
         model: the DistributedDataParallel wrapper, or a module that holds it.
         process_group: defaults to the wrapper's.
         gain: a message's amplitude, relative to the best fit. Near 1 the gradient comes late, and towards 2 noisy.
-            Left at 1.4, two bits take 1.05, or 1.2 on more than two islands.
+            Left at 1.4, two bits take 1.08.
         scaler: the GradScaler of a float16 run, so that residuals keep their worth when the scale changes.
         backend: "auto", "reference", "numba" or "triton".
         island_size: "node", or how many ranks have a fast link between them. They send one message for all.

@@ -2,17 +2,18 @@
 
 For each tile, a small matrix of values g with a residual e, all in float32:
 
-    u = e + g/unit
+    u = PACE·e + g/unit
     r, c = the sums of |u| along rows and along columns, each rounded to a byte on a logarithmic scale
     t = gain·⟨|u|, r cᵀ⟩ / ‖r cᵀ‖²
     q = t·(r cᵀ) ⊙ sign(u)
-    e ← u − q
+    e ← e + g/unit − q
 
 With gain 1, t is the least-squares scale, so that ‖u − q‖ ≤ ‖u‖ for any gain from 0 to 2. A single row is
 exact to a byte already, and takes no gain. If u is not finite, t is NaN.
 
 With two bits, r cᵀ is first multiplied by HIGH wherever |uᵢⱼ| > SPLIT·(row i's sum)·cⱼ/Σc. Those are Lloyd and Max's
-four levels for a Gaussian.
+four levels for a Gaussian. They leave out so little that it can be sent at a slow PACE. Sent at once, it would delay
+the gradient at a low gain, and swell it at a high one.
 
 A tile's message has two float32, t and whether the tile was used; then r and c; then the signs, each row starting a
 byte, with column j at bit j % 8 and set for u < 0; then with two bits, likewise, which are high. It is padded to whole
@@ -38,6 +39,7 @@ FACTOR_SHIFT, FACTOR_BIAS = 20, 768
 SMALLEST_SCALE, LARGEST_SCALE = 2.0**-100, 2.0**120  # below, nothing is sent; above, q could overflow
 SKIP, DECODE, COMMIT = range(3)
 SPLIT, HIGH = 1.23, 3.375
+PACE = {1: 1.0, 2: 1 / 16}  # by bits
 NO_RESIDUAL = -1  # in the table, for a tile that another rank encodes. It is never committed.
 
 

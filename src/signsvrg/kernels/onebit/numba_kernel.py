@@ -24,6 +24,7 @@ from signsvrg.kernels.onebit.numba_octets import (
 Pointer = Any
 ENCODING, DECODING = range(2)
 AHEAD = 4  # rows. They lie too far apart for the processor to foresee the next.
+ONE_BIT_PACE, TWO_BIT_PACE = interface.PACE[1], interface.PACE[2]
 FLOAT, WORD, BYTE = np.float32(0), np.int32(0), np.uint8(0)
 
 _loop: Callable[..., Any] = njit(**INTERNAL)
@@ -54,10 +55,10 @@ def _round_factors(sums: int, count: int, codes: Pointer) -> float:
 
 @_inline
 def _measure(
-    g: Pointer, e: Pointer, inverse: Any, k: int, count: int, signs: Pointer, sizes: Pointer, c: Pointer
+    g: Pointer, e: Pointer, weights: tuple, k: int, count: int, signs: Pointer, sizes: Pointer, c: Pointer
 ) -> Any:
     """Octet k of a row. With a constant `count`, the care for a row's end is compiled away."""
-    u = load(e, 8 * k, count) + load(g, 8 * k, count) * inverse
+    u = load(e, 8 * k, count) * weights[0] + load(g, 8 * k, count) * weights[1]
     signs[k], size = negatives(u), magnitude(u)
     store(sizes, 8 * k, 8, size)
     store(c, 8 * k, 8, load(c, 8 * k, 8) + size)
@@ -89,7 +90,8 @@ def _choose_levels(highs: int, rows: int, columns: int, scratch: int, sums: Poin
 def _encode(task: tuple, tile: tuple, scratch: int) -> None:
     values, residuals, unit, gain, sent, _, _, _, two_bits = task
     start, stride, rows, columns, residual, at = tile
-    message, whole, octets, zero, inverse = sent + at, columns >> 3, (columns + 7) >> 3, repeat(0), repeat(1 / unit)
+    message, whole, octets, zero = sent + at, columns >> 3, (columns + 7) >> 3, repeat(0)
+    weights = repeat(TWO_BIT_PACE if two_bits else ONE_BIT_PACE), repeat(1 / unit)
     r, c = pointer(scratch, FLOAT), pointer(scratch + 4 * MOST_SIDE, FLOAT)
     weighted = pointer(scratch + 8 * MOST_SIDE, FLOAT)
     for k in range(octets):
@@ -106,9 +108,9 @@ def _encode(task: tuple, tile: tuple, scratch: int) -> None:
         for k in range(whole):
             prefetch(g_at + 4 * AHEAD * stride + 32 * k)
             prefetch(e_at + 4 * AHEAD * columns + 32 * k)
-            row_sum = row_sum + _measure(g, e, inverse, k, 8, signs, row, c)
+            row_sum = row_sum + _measure(g, e, weights, k, 8, signs, row, c)
         if whole < octets:
-            row_sum = row_sum + _measure(g, e, inverse, whole, columns & 7, signs, row, c)
+            row_sum = row_sum + _measure(g, e, weights, whole, columns & 7, signs, row, c)
         r[i] = total(row_sum)
 
     for i in range(rows * two_bits):

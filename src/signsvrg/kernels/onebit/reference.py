@@ -54,7 +54,7 @@ class ReferenceCodec:
     ) -> None:
         for start, stride, rows, columns, residual, at in tiles.rows:
             g, e = _matrix(values, start, stride, rows, columns), _matrix(residuals, residual, columns, rows, columns)
-            packed = _compress(e + g * (1 / unit.double()).float(), gain, tiles.bits)
+            packed = _compress(e * interface.PACE[tiles.bits] + g * (1 / unit.double()).float(), gain, tiles.bits)
             message[at : at + len(packed)] = packed
 
     def decode(

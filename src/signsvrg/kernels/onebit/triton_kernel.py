@@ -11,6 +11,7 @@ _SHIFT, _BIAS = tl.constexpr(interface.FACTOR_SHIFT), tl.constexpr(interface.FAC
 _HALF = tl.constexpr(1 << interface.FACTOR_SHIFT - 1)
 _SMALLEST, _LARGEST = tl.constexpr(interface.SMALLEST_SCALE), tl.constexpr(interface.LARGEST_SCALE)
 _SPLIT, _HIGH = tl.constexpr(interface.SPLIT), tl.constexpr(interface.HIGH)
+_ONE_BIT_PACE, _TWO_BIT_PACE = tl.constexpr(interface.PACE[1]), tl.constexpr(interface.PACE[2])
 _NO_RESIDUAL = tl.constexpr(interface.NO_RESIDUAL)
 _SKIP, _DECODE, _COMMIT = map(tl.constexpr, (interface.SKIP, interface.DECODE, interface.COMMIT))
 
@@ -40,12 +41,19 @@ def _factor(byte: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _with_residual(
-    g: tl.tensor, e: tl.tensor, stride: tl.tensor, i: tl.tensor, rows: tl.tensor, columns: tl.tensor, unit: tl.tensor
+    g: tl.tensor,
+    e: tl.tensor,
+    stride: tl.tensor,
+    i: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    unit: tl.tensor,
+    PACE: tl.constexpr,
 ) -> tl.tensor:
     j = tl.arange(0, _SIDE)[None, :]
     inside = (i[:, None] < rows) & (j < columns)
     values = tl.load(g + i[:, None] * stride + j, mask=inside, other=0)
-    return tl.load(e + i[:, None] * columns + j, mask=inside, other=0) + values * (1 / unit).to(tl.float32)
+    return tl.load(e + i[:, None] * columns + j, mask=inside, other=0) * PACE + values * (1 / unit).to(tl.float32)
 
 
 @triton.jit
@@ -92,10 +100,11 @@ def encode_kernel(
     start, stride, rows, columns, residual, at = _tile(table)
     g, e, message, unit = values + start, residuals + residual, messages + at, tl.load(unit_address).to(tl.float64)
     j, octets, signs = tl.arange(0, _SIDE), (columns + 7) // 8, message + _HEADER + rows + columns
+    PACE: tl.constexpr = _TWO_BIT_PACE if BITS == 2 else _ONE_BIT_PACE
 
     column_sums, largest, first = tl.zeros([_SIDE], tl.float32), tl.zeros([BAND], tl.int32), rows * 0
     while first < rows:
-        size = tl.abs(_with_residual(g, e, stride, first + tl.arange(0, BAND), rows, columns, unit))
+        size = tl.abs(_with_residual(g, e, stride, first + tl.arange(0, BAND), rows, columns, unit, PACE))
         column_sums += tl.sum(size, axis=0)
         largest = tl.maximum(largest, _code(tl.sum(size, axis=1)))
         first += BAND
@@ -109,7 +118,7 @@ def encode_kernel(
     overlap, squares, first = tl.zeros([BAND], tl.float64), tl.zeros([BAND], tl.float64), rows * 0
     while first < rows:
         i = first + tl.arange(0, BAND)
-        u = _with_residual(g, e, stride, i, rows, columns, unit)
+        u = _with_residual(g, e, stride, i, rows, columns, unit, PACE)
         row_sums = tl.sum(tl.abs(u), axis=1)
         row_bytes = tl.minimum(_byte(_code(row_sums), top), 255)
         tl.store(message + _HEADER + i, row_bytes.to(tl.uint8), mask=i < rows)
@@ -160,7 +169,7 @@ def decode_kernel(
         if FEEDBACK:
             if (action == _COMMIT) & (residual != _NO_RESIDUAL):
                 e = residuals + residual
-                left = _with_residual(g, e, stride, i, rows, columns, unit)
+                left = _with_residual(g, e, stride, i, rows, columns, unit, 1.0)
                 left -= _expand(sent + at, i, rows, columns, BAND, BITS)
                 tl.store(e + i[:, None] * columns + j, left, mask=inside)
             tl.debug_barrier()  # another thread may be the one to overwrite a value that was just read
