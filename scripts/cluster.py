@@ -67,6 +67,8 @@ class Host:
 
 def _delay(stack: ExitStack, switch: str, port: str, milliseconds: float) -> str:
     """Puts a delay, each way, behind the port. Returns the port at its other end."""
+    if not all(map(shutil.which, ("vde_switch", "wirefilter"))):
+        raise SystemExit("A delay needs vde_switch and wirefilter. On Debian, install vde-switch and vde-wirefilter.")
     near, far, socket = f"{port}a", f"{port}b", Path(stack.enter_context(tempfile.TemporaryDirectory()), "hub")
     _run(f"ip -n {switch} link add {port}-bridge up type bridge")
     for tap in (near, far):
@@ -84,6 +86,8 @@ def _delay(stack: ExitStack, switch: str, port: str, milliseconds: float) -> str
         stack.callback(process.kill)
         while not (socket / "ctl").exists() and process.poll() is None:
             time.sleep(0.05)
+        if process.poll() is not None:  # the hosts would wait for each other until they time out
+            raise SystemExit(f"`{program}` has ended; its error is above.")
     return far
 
 
