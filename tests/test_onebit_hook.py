@@ -175,6 +175,7 @@ def everything():
     dist.init_process_group("gloo")
     found = {work.__name__: work() for work in (plain, variants, overflow, half_precision)}
     found["two bits"] = Rank(bits=2).run(TWO_BIT_STEPS)
+    found["given gain"] = Rank(bits=2, gain=1.4).run(TWO_BIT_STEPS[:1])
     mixed = Rank(backend=("numba", "reference")[dist.get_rank() % 2]).run()
     return found | {"sometimes_used": [sometimes_used(views) for views in (False, True)], "mixed": mixed}
 
@@ -197,6 +198,11 @@ def test_equals_a_simulation(ranks, name, bits):
     gain = 1.4 if bits == 1 else 1.08
     for result, expected in zip(results, onebit_oracle.all_reduce(steps, gain, bits), strict=True):
         np.testing.assert_allclose(in_memory(result[name]), expected, rtol=0, atol=2e-5)
+
+
+def test_two_bits_take_a_given_gain_even_if_it_is_the_default_of_one():
+    given, default = (outcomes(2)[0][name][0]["wide"] for name in ("given gain", "two bits"))
+    torch.testing.assert_close(given, default * 1.4 / 1.08)
 
 
 @on_several

@@ -15,10 +15,17 @@ from signsvrg.exchange.ddp.floats import mean_in_floats, wait_for_all
 from signsvrg.exchange.gradients import require_dense, trainable
 from signsvrg.exchange.leaks import warn_of_broadcast_buffers
 from signsvrg.exchange.onebit.bucket import PendingBucket
-from signsvrg.exchange.onebit.compressor import Compressor, require_codec
+from signsvrg.exchange.onebit.compressor import GAINS, Compressor, require_codec
 from signsvrg.exchange.onebit.saved import CompressedState
 from signsvrg.exchange.shards import fsdp_modules
 from signsvrg.exchange.watching import Hook, on_gradient
+
+
+class _NotGiven(float):
+    """Reads as the one-bit default, and can be told from the same number given for two bits."""
+
+
+_DEFAULT_GAIN = _NotGiven(GAINS[1])
 
 
 class BucketSender:
@@ -70,7 +77,7 @@ class OneBitState(CompressedState):
         model: the DistributedDataParallel wrapper, or a module that holds it.
         process_group: defaults to the wrapper's.
         gain: a message's amplitude, relative to the best fit. Near 1 the gradient comes late, and towards 2 noisy.
-            Left at 1.4, two bits take 1.08.
+            Unless it is given, two bits take 1.08.
         scaler: the GradScaler of a float16 run, so that residuals keep their worth when the scale changes.
         backend: "auto", "reference", "numba" or "triton".
         island_size: "node", or how many ranks have a fast link between them. They send one message for all.
@@ -82,7 +89,7 @@ class OneBitState(CompressedState):
         model: nn.Module,
         process_group: dist.ProcessGroup | None = None,
         *,
-        gain: float = 1.4,
+        gain: float = _DEFAULT_GAIN,
         scaler: GradScaler | None = None,
         backend: str = "auto",
         island_size: IslandSize = None,
@@ -100,7 +107,7 @@ class OneBitState(CompressedState):
         topology.comment("onebit_hook", island_size)
         if wrapper is not None:
             warn_of_broadcast_buffers(wrapper, topology, bits)
-        self._compressor = Compressor(model, topology, bits, scaler, None if gain == 1.4 else gain, backend)
+        self._compressor = Compressor(model, topology, bits, scaler, None if gain is _DEFAULT_GAIN else gain, backend)
         self._sender = BucketSender(self._compressor, wrapper)
 
 
