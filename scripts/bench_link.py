@@ -90,7 +90,7 @@ def main() -> None:
         runs += launch({"search": searched, "overrides": overrides}, UNLIMITED, options, None)
         print("Tuned: --methods " + ",".join(f"{r['method']}:{r['lr']}:{r['steps']}" for r in runs if not r["seed"]))
     for rate in filter(None, options.rates.split(",")):
-        for run in runs:
+        for run in sorted(runs, key=lambda run: run["seed"]):  # methods take turns, since a machine's speed drifts
             found = launch({"run": run, "overrides": overrides}, rate, options, options.give_up_seconds)
             late = {"reached": False, "shortfall": None, "seconds": options.give_up_seconds}
             late |= dict.fromkeys(("seconds to the first step", "parameters", "mean wire bits", "mean counted bits"))
