@@ -13,5 +13,5 @@ model:
     layers: 3
     heads: 4
 optimizer:
-  lr: 0.0015
+  lr: 0.003
   betas: [0.9, 0.99]
