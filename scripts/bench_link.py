@@ -8,7 +8,7 @@ Methods: fp32, fp16, onebit, twobit, powersgdRANK, stockRANK (PyTorch's hook as 
 very_slow use --optimizer. So do localH (one bit every H steps), dilocoH, topkH, orthotopkH and torchftH (its DiLoCo),
 each with an outer momentum as in local8@0.6, and accumulateH (one bit, H batches a step). ef_signsgd, signsvrg,
 adaptive and muon (over fp16) bring their own. METHOD+overlap_steps=4 changes an argument of the strategy.
-METHOD:LR is not tuned, and METHOD:LR:STEPS is only timed.
+METHOD:LR is not tuned, and METHOD:LR:STEPS is only timed. STEPS may be one for each seed, as in 296/312.
 
 torchft 0.2 needs an older opentelemetry-sdk than W&B does, so keep it apart:
 pip install --target DIR --no-deps torchft; pip install --target DIR opentelemetry-exporter-otlp-proto-http==1.39.0
@@ -17,6 +17,7 @@ and then run this with PYTHONPATH=DIR.
 
 import argparse
 import csv
+import itertools
 import json
 import os
 import signal
@@ -41,6 +42,7 @@ def launch(order: dict[str, Any], rate: str, options: argparse.Namespace, patien
     with cluster.hosts(2, *link) as hosts, ExitStack() as stack:
         shared = os.environ | {"MASTER_ADDR": hosts[0].address, "MASTER_PORT": "29500", "WORLD_SIZE": str(2 * size)}
         shared |= {"GLOO_SOCKET_IFNAME": cluster.INTERFACE, "OMP_NUM_THREADS": str(max(os.cpu_count() // 2 // size, 1))}
+        shared.pop("PYTHONDONTWRITEBYTECODE", None)  # or compiling PyTorch anew would double each launch
         folders = [Path(stack.enter_context(tempfile.TemporaryDirectory())) for _ in hosts]
         ranks, launched = [], time.time()
         for host, folder in zip(hosts, folders, strict=True):
@@ -85,10 +87,16 @@ def main() -> None:
         sys.exit("Making network namespaces needs root. Run this with sudo.")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
     entries = [[*entry.split(":"), "", ""][:3] for entry in options.methods.split(",")]
-    runs = [{"method": name, "lr": float(lr), "seed": 0, "steps": int(steps)} for name, lr, steps in entries if steps]
+    runs = [
+        {"method": name, "lr": float(lr), "seed": seed, "steps": int(each)}
+        for name, lr, steps in entries
+        if steps
+        for seed, each in enumerate(steps.split("/"))
+    ]
     if searched := [entry[:2] for entry in entries if not entry[2]]:
         runs += launch({"search": searched, "overrides": overrides}, UNLIMITED, options, None)
-        print("Tuned: --methods " + ",".join(f"{r['method']}:{r['lr']}:{r['steps']}" for r in runs if not r["seed"]))
+        tuned = itertools.groupby(runs, lambda run: f"{run['method']}:{run['lr']}:")
+        print("Tuned: --methods", ",".join(name + "/".join(str(run["steps"]) for run in its) for name, its in tuned))
     for rate in filter(None, options.rates.split(",")):
         for run in sorted(runs, key=lambda run: run["seed"]):  # methods take turns, since a machine's speed drifts
             found = launch({"run": run, "overrides": overrides}, rate, options, options.give_up_seconds)
