@@ -9,7 +9,7 @@ import signsvrg
 
 SOURCE = Path(signsvrg.__file__).parent
 LAYERS = {
-    "": ["kernels", "exchange", "optim", "reduction", "lightning", "theory", "check", "bench"],
+    "": ["kernels", "optim", "exchange", "reduction", "lightning", "theory", "check", "bench"],
     "bench": [
         "errors",
         "schema",
@@ -92,3 +92,10 @@ def test_runs_the_report_and_tracking_know_no_task(package):
     used = [name for file in FILES if file.parts[:2] == ("bench", package) for name in imports(file)]
     assert used
     assert [name for name in used if "tasks" in name] == []
+
+
+@pytest.mark.parametrize("file", FILES, ids=str)
+def test_only_one_file_searches_the_interpreter(file):
+    searches = {"_getframe", "currentframe", "walk_stack", "f_back", "get_objects"}
+    used = {node.attr for node in nodes(file) if isinstance(node, ast.Attribute)} & searches
+    assert bool(used) == (file.name == "introspection.py")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from signsvrg.bench.tasks.images.networks import resnet18, resnet20
-from signsvrg.exchange.onebit.tiling import BucketPlan, Tiling
+from signsvrg.exchange.averagers.tiles import BucketPlan, Tiling
 from signsvrg.kernels.onebit.interface import COMMIT, Feedback, message_bytes
 from signsvrg.kernels.onebit.selection import select_codec
 

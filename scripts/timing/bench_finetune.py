@@ -16,7 +16,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from signsvrg import LocalSteps, OneBitState, onebit_hook
 from signsvrg.bench.training.muon import Muon
-from signsvrg.exchange.presets import PRESETS
+from signsvrg.exchange.settings import PRESETS
 from signsvrg.hidden import find_hidden
 
 CONTEXT, RANK_BATCH, HELD_OUT = 64, 2, 64

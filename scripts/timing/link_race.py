@@ -26,7 +26,7 @@ from signsvrg.bench.tasks.task import Task
 from signsvrg.bench.training import assembly
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.measure import measure
-from signsvrg.exchange.presets import PRESETS
+from signsvrg.exchange.settings import PRESETS
 
 ORDER: dict[str, Any] = {}
 SIGN_METHODS = {"ef_signsgd": "ef_signsgd", "signsvrg": "signsvrg_var2", "adaptive": "signsvrg_adaptive"}

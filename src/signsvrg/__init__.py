@@ -7,9 +7,10 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from signsvrg.exchange.local.steps import LocalSteps
-from signsvrg.exchange.onebit.hook import OneBitState, onebit_hook
-from signsvrg.exchange.sharded import compress_shards
+from signsvrg.exchange.comm.topology import nearby_ranks
+from signsvrg.exchange.drivers.buckets import OneBitState, onebit_hook
+from signsvrg.exchange.drivers.rounds.local_steps import LocalSteps
+from signsvrg.exchange.drivers.shards import compress_shards
 from signsvrg.hidden import hidden_matrices
 from signsvrg.optim.adaptive import AdaptiveSignSVRG
 from signsvrg.optim.custom import ReducedOptimizer, ReducedStep
@@ -26,6 +27,14 @@ if TYPE_CHECKING or "lightning.pytorch" in sys.modules:
     from signsvrg.lightning import SVRGCallback, SVRGShardedStrategy, SVRGStrategy
 
 __version__ = "0.4.0"
+
+EigenSign.find_island = nearby_ranks
+
+# A model that an earlier release pickled whole names the modules in which its hooks were then.
+sys.modules["signsvrg.exchange.sharded"] = sys.modules[compress_shards.__module__]
+sys.modules["signsvrg.exchange.onebit"] = sys.modules["signsvrg.exchange.onebit.hook"] = sys.modules[
+    onebit_hook.__module__
+]
 
 __all__ = [
     "AdaptiveSignSVRG",

@@ -28,3 +28,8 @@ def require_format(stored: Mapping[str, Any], newest: int, what: str) -> None:
         raise ValueError(
             f"{what} has format version {version}, and this signsvrg reads up to {newest}. Upgrade signsvrg."
         )
+
+
+def require_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"Invalid {name}: {value!r}. Use True or False.")

@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, EigenSign, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
 from signsvrg.bench.tasks.images.augmentation import Augmentation
 from signsvrg.exchange.comm import poll, relay
-from signsvrg.reduction.copies import can_share
+from signsvrg.reduction.attributes import can_share
 
 pytestmark = [
     pytest.mark.skipif(

@@ -15,10 +15,10 @@ from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
 from signsvrg import LocalSteps
-from signsvrg.bench.training.settings import choice_of
-from signsvrg.exchange.local import topk
-from signsvrg.exchange.local.orthogonal import evened
-from signsvrg.exchange.presets import PRESETS
+from signsvrg.bench.training.settings import exchange_settings
+from signsvrg.exchange.averagers import topk
+from signsvrg.exchange.drivers.rounds.outer_step import orthogonalized
+from signsvrg.exchange.settings import PRESETS
 
 H, STEPS, START = 4, 14, flat(network())
 OUTER = {"outer_lr": 1.5, "outer_momentum": 0.5}
@@ -36,7 +36,7 @@ def by_svd(matrix):
 @pytest.mark.parametrize("shape", [(30, 70), (70, 30), (16, 36)])
 def test_singular_values_come_out_near_their_mean(shape):
     tensor = torch.randn(shape, dtype=torch.float64) * torch.linspace(0.1, 1, shape[-1])
-    found, before = evened(tensor).flatten(1), torch.linalg.svdvals(tensor.flatten(1))
+    found, before = orthogonalized(tensor).flatten(1), torch.linalg.svdvals(tensor.flatten(1))
     torch.testing.assert_close(found, by_svd(tensor.flatten(1)))
     assert (torch.linalg.svdvals(found) / before.mean() - 1).abs().max() < 0.4
 
@@ -44,7 +44,7 @@ def test_singular_values_come_out_near_their_mean(shape):
 @pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e25])
 def test_zero_and_low_rank_pseudo_gradients_do_no_harm(scale):
     line = torch.outer(torch.randn(40), torch.randn(60)) * scale
-    torch.testing.assert_close(evened(line), line, rtol=0, atol=0.002 * scale)
+    torch.testing.assert_close(orthogonalized(line), line, rtol=0, atol=0.002 * scale)
 
 
 @given(st.sampled_from([8, 100, 128, 256, 2048, 4000]), st.integers(0, 99))
@@ -203,4 +203,4 @@ def test_a_preset_is_a_line_of_the_study(name):
     (line,) = (line for line in (ROOT / "scripts/methods/presets_text.txt").read_text().splitlines() if name in line)
     config = configure(*shlex.split(line, comments=True))
     config.island_size, config.local_checkpoints = "node", True  # the study's hosts are groups of ranks on one
-    assert choice_of(config) == strategy._choice
+    assert exchange_settings(config) == strategy._settings

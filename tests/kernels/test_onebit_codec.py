@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from signsvrg.bench.tasks.images.networks import resnet18
-from signsvrg.exchange.onebit.compressor import GAINS
-from signsvrg.exchange.onebit.tiling import BucketPlan, Tiling
+from signsvrg.exchange.averagers.bits import GAINS
+from signsvrg.exchange.averagers.tiles import BucketPlan, Tiling
 from signsvrg.kernels.onebit.interface import COMMIT, DECODE, SKIP, Feedback, Tiles, message_bytes
 from signsvrg.kernels.onebit.selection import select_codec
 

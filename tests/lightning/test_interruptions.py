@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
 from signsvrg import SignSVRG, SVRGCallback, in_extra_pass
-from signsvrg.lightning.checkpoints.atomic import AtomicCheckpointIO
+from signsvrg.lightning.checkpoints.files import AtomicCheckpointIO
 
 
 class Interrupted(Regression):

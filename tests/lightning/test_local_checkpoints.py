@@ -18,7 +18,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from signsvrg import SignSGD
-from signsvrg.lightning.checkpoints.parts import stamp_of
+from signsvrg.lightning.checkpoints.files import stamp_of
 
 HOSTS = {"island_size": "node", "local_checkpoints": True}
 LOCAL = HOSTS | {

@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import OnExceptionCheckpoint
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from signsvrg.lightning.checkpoints import attendance
+from signsvrg.lightning.checkpoints import saving
 
 STRATEGIES = {
     "onebit": {"exchange": "onebit"},
@@ -34,7 +34,7 @@ class Disturbed(Net):
 
 def scenarios(name):
     strategy, found = STRATEGIES[name], {}
-    attendance._PATIENCE = 0.5
+    saving._PATIENCE = 0.5
     found["calm"] = flat(fit(strategy, STEPS))
 
     def in_a_handler(trainer):

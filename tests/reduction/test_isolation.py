@@ -15,7 +15,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from signsvrg import VarianceReducer, in_extra_pass
-from signsvrg.reduction.copies import lazy_copy
+from signsvrg.reduction.attributes import lazy_copy
 
 pytestmark = pytest.mark.filterwarnings("error:At step")
 BATCHES = list(torch.randn(4, 3, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64))

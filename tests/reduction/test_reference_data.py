@@ -18,7 +18,7 @@ from torch import nn
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, WeightedRandomSampler
 
 from signsvrg import AdaptiveSignSVRG, SVRGCallback, VarianceReducer, in_extra_pass
-from signsvrg.reduction.passes import Draws
+from signsvrg.reduction.batches import Draws
 from signsvrg.reduction.reference_data import reference_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data has .* read in order")

@@ -15,23 +15,22 @@ from omegaconf import DictConfig
 
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.finding import resolved
-from signsvrg.bench.runs.folder import RunFolder, is_elastic
+from signsvrg.bench.runs.folder import RunFolder, is_elastic, summary
 from signsvrg.bench.runs.identity import pauses_on_time
 from signsvrg.bench.runs.provenance import Code, changes, code_of
-from signsvrg.bench.runs.summary import summary
 from signsvrg.bench.schema import settle
 from signsvrg.bench.tasks.catalog import load_task
 from signsvrg.bench.tracking.session import agents_run_id, report_again, tracked
 from signsvrg.bench.training import assembly, hosts
 from signsvrg.bench.training.checkpoints import LastCheckpoint, resuming_from
-from signsvrg.bench.training.epoch_lines import EpochLines
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.measure import measure
-from signsvrg.bench.training.preemption import TIME_UP, Preempted, requeue_if_asked, stop_requests
-from signsvrg.bench.training.recorder import Recorder
+from signsvrg.bench.training.preemption import Preempted, listen, requeue_if_asked, stop_requests
+from signsvrg.bench.training.recorder import EpochLines, Recorder
 from signsvrg.bench.training.settings import check_settings
 from signsvrg.devices import why_gpus_are_unusable
 from signsvrg.lightning import SVRGCallback
+from signsvrg.lightning.stopping import TIME_UP
 from signsvrg.workers import spare_workers
 
 
@@ -70,17 +69,17 @@ def run(
                 "A sweep cannot have Lightning start its ranks: each of them would run the whole sweep again. Use "
                 f"hydra/launcher=slurm, or `torchrun --nproc-per-node {trainer.num_devices} train.py -m ...`."
             )
-        standing = (hosts.on_each_disk if elastic else hosts.on_one_disk)(trainer, folder, plain)
-        earlier = standing.earlier
+        start = (hosts.on_each_disk if elastic else hosts.on_one_disk)(trainer, folder, plain)
+        earlier = start.earlier
         unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
         same_ranks = elastic or (earlier is not None and earlier.get("ranks") == trainer.world_size)
-        result = standing.result if unmoved and same_ranks else None
+        result = start.result if unmoved and same_ranks else None
         if result is None:
             task = load_task(config.data)
             facts = {"data_fingerprint": task.fingerprint, "ranks": trainer.world_size}
             if earlier:
                 folder.require_same(earlier, facts | {"ranks": earlier["ranks"]} if elastic else facts)
-            result = standing.result
+            result = start.result
         code = code_of(plain)
         if earlier and trainer.is_global_zero:
             _warn_of_changed_code(folder, earlier, code, finished=result is not None)
@@ -110,9 +109,9 @@ def run(
             with ExitStack() as stack:
                 stack.callback(spare_workers())
                 tracker = None
-                if standing.writes:
+                if start.writes:
                     identity = stack.enter_context(
-                        folder.claimed(plain, facts, code, standing.identifier or agents_run_id())
+                        folder.claimed(plain, facts, code, start.identifier or agents_run_id())
                     )
                     if config.logger.wandb and trainer.is_global_zero:
                         tracker = stack.enter_context(tracked(config.logger.wandb, path, identity))
@@ -123,9 +122,7 @@ def run(
 
                 measuring = config.measure_every_n_epochs, config.measure_samples
                 budget = config.get("max_gradient_evaluations")
-                recorder = Recorder(
-                    data, reducer, folder.history, publish, *measuring, standing.writes, launched, budget
-                )
+                recorder = Recorder(data, reducer, folder.history, publish, *measuring, start.writes, launched, budget)
                 if budget:
                     learner.decay_by(lambda: recorder.share_of_budget)
                 saver = LastCheckpoint(folder.checkpoint, config.checkpoint_every_n_steps, stop, recorder, seconds)
@@ -136,9 +133,9 @@ def run(
                 if earlier and trainer.is_global_zero:
                     print(f"Resuming from {folder.checkpoint}")
                 trainer.fit(learner, datamodule=data, **(resuming_from(folder.checkpoint) if earlier else {}))
-                stop.listen()
+                listen(stop)
                 result = _conclude(trainer, data, recorder, config)
-                if standing.writes:
+                if start.writes:
                     folder.write("result", result)
                     if tracker:
                         tracker.summarize(result)

@@ -20,12 +20,11 @@ import torch
 import torch.distributed as dist
 
 from signsvrg import devices
-from signsvrg.check import timing
 from signsvrg.check.advice import Cluster, advice
 from signsvrg.check.exchanges import exchange_trials
-from signsvrg.check.kernels import Trial, kernel_trials
-from signsvrg.exchange.comm import hosts, speed
-from signsvrg.exchange.comm.topology import Topology
+from signsvrg.check.kernels import Trial, kernel_trials, step_seconds
+from signsvrg.exchange.comm import speed
+from signsvrg.exchange.comm.topology import Groups, Topology, grouped, own_host
 
 _PACKAGES = ("signsvrg", "torch", "lightning", "triton", "numba")
 
@@ -102,14 +101,14 @@ def _passes(trials: Iterable[Trial]) -> bool:
     return passed
 
 
-def _topologies(device: torch.device, on_hosts: hosts.Groups) -> list[Topology]:
+def _topologies(device: torch.device, on_hosts: Groups) -> list[Topology]:
     """Without islands, and with: the hosts, or on one host its halves."""
     flat, sizes = Topology.flat(device), [len(host) for host in on_hosts]
     size = math.gcd(*sizes) if len(sizes) > 1 else (sizes[0] // 2 if sizes[0] % 2 == 0 else 1)
     return [flat, Topology.find(device, size, known=on_hosts)] if size > 1 else [flat]
 
 
-def _report_link(topology: Topology, on_hosts: hosts.Groups, parameters: float, step_ms: float) -> None:
+def _report_link(topology: Topology, on_hosts: Groups, parameters: float, step_ms: float) -> None:
     def say_speed(where: str, found: speed.Speed) -> None:
         _say(f"{where}: {found.rate / 1e6:,.0f} Mbit/s, and {1e3 * found.latency:.2f} ms for the least message")
 
@@ -139,7 +138,7 @@ def main() -> None:
     rank, ranks, local_rank = _place()
     device = _device(options.device, local_rank)
     try:
-        ours, adamw = timing.step_seconds(device)
+        ours, adamw = step_seconds(device)
         step = f"SignSVRG {1e3 * ours:.2f} ms, fused AdamW {1e3 * adamw:.2f} ms: {ours / adamw:.2f}x"
     except Exception as error:  # it is told below, beside the other ranks' results
         step = f"FAILED: {type(error).__name__}: {error}"
@@ -147,7 +146,7 @@ def main() -> None:
     backend, timeout = "nccl" if device.type == "cuda" else "gloo", timedelta(seconds=options.timeout)
     dist.init_process_group(backend, rank=rank, world_size=ranks, timeout=timeout, **meeting)
     try:
-        on_hosts = hosts.grouped(_of_all_ranks(hosts.own_host()))
+        on_hosts = grouped(_of_all_ranks(own_host()))
         topologies = _topologies(device, on_hosts)
         _say(f"{ranks} ranks on {len(on_hosts)} machines, by {backend}")
         for description, count in Counter(_of_all_ranks(_describe(device))).items():

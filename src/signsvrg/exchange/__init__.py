@@ -1,5 +1,8 @@
 """What ranks send each other, and how many bits that takes. Nothing here needs Lightning.
 
-Start with `catalog.py`, which lists the exchanges. `comm/` knows who talks to whom. `onebit/` compresses gradients at
-every step, `local/` averages only every few steps, and `signs/` exchanges a sign optimizer's own signs.
+Two questions are kept apart. `averagers/` says how values are averaged: in floats, or compressed. `drivers/` says when:
+at every step in DDP's buckets or FSDP's shards, or after a round of local steps. Any driver takes any averager.
+`signs/` exchanges a sign optimizer's own signs, and `comm/` knows who talks to whom.
+
+Start with `catalog.py`, which turns a user's `Settings` into a driver, and then read `averagers/base.py`.
 """

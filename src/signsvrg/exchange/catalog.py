@@ -1,80 +1,52 @@
-"""The exchanges by name."""
+"""Turns a user's settings into the exchange that a training loop drives."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from torch.optim import Optimizer
 
-from signsvrg.exchange.base import Exchange
-from signsvrg.exchange.comm.hosts import IslandSize, require_island_size
+from signsvrg.exchange.averagers import AVERAGERS, averager_type
 from signsvrg.exchange.comm.topology import Topology
-from signsvrg.exchange.ddp.floats import Floats, Half
-from signsvrg.exchange.ddp.powersgd import PowerSGD
-from signsvrg.exchange.local.exchange import LocalExchange
-from signsvrg.exchange.local.options import LocalOptions
-from signsvrg.exchange.onebit.exchange import CompressedBuckets
-from signsvrg.exchange.sharded import Sharded, ShardedCompressed
+from signsvrg.exchange.drivers.base import Exchange
+from signsvrg.exchange.drivers.buckets import BucketExchange
+from signsvrg.exchange.drivers.rounds.exchange import RoundExchange
+from signsvrg.exchange.drivers.shards import ShardExchange
+from signsvrg.exchange.settings import Settings
 from signsvrg.exchange.signs.exchange import MajorityVote, MeanOfSigns
-from signsvrg.validation import require_count
 
-_WHOLE: dict[str, type[Exchange]] = {
-    "allreduce": Floats,
-    "mean": MeanOfSigns,
-    "vote": MajorityVote,
-    "onebit": CompressedBuckets,
-    "twobit": CompressedBuckets,
-    "fp16": Half,
-    "powersgd": PowerSGD,
-}
-_SHARDED: dict[str, type[Exchange]] = {"allreduce": Sharded, "onebit": ShardedCompressed, "twobit": ShardedCompressed}
-EXCHANGES = (*_WHOLE, "topk")
+_SIGN_EXCHANGES: dict[str, type[Exchange]] = {"mean": MeanOfSigns, "vote": MajorityVote}
 
 
-@dataclass(frozen=True)
-class Choice:
-    """A user's settings, checked before any rank exists."""
+def exchange_names() -> list[str]:
+    return [*AVERAGERS, *_SIGN_EXCHANGES]
 
-    exchange: str
-    island_size: IslandSize
-    powersgd_rank: int
-    sharded: bool
-    local: LocalOptions | None
 
-    @classmethod
-    def of(
-        cls, exchange: str, island_size: IslandSize = None, powersgd_rank: int = 4, sharded: bool = False, **local: Any
-    ) -> "Choice":
-        if exchange not in EXCHANGES:
-            raise ValueError(f"Unknown exchange {exchange!r}. Choose one of: {', '.join(EXCHANGES)}.")
-        require_island_size(island_size)
-        require_count("powersgd_rank", powersgd_rank)
-        options = LocalOptions.unless_every_step(exchange=exchange, **local)
-        if exchange == "topk" and not options:
-            raise ValueError("exchange='topk' sends the pseudo-gradients of local steps. Raise sync_every.")
-        if sharded and not options and exchange not in _SHARDED:
-            raise ValueError(f"A sharded model cannot use exchange={exchange!r}. Use one of: {', '.join(_SHARDED)}.")
-        return cls(exchange, island_size, powersgd_rank, sharded, options)
+def checked_settings(exchange: str, sync_every: int = 1, **rest: Any) -> Settings:
+    """From a strategy's arguments, where `sync_every=1` means that gradients are averaged at every step."""
+    if exchange not in (names := exchange_names()):
+        raise ValueError(f"Unknown exchange {exchange!r}. Choose one of: {', '.join(names)}.")
+    settings = Settings(exchange, local=sync_every != 1, sync_every=sync_every, **rest)
+    if settings.local or settings.sharded:
+        averager_type(settings)
+    return settings
 
-    def __str__(self) -> str:
-        return f"sync_every={self.local.sync_every}" if self.local else f"exchange={self.exchange!r}"
 
-    @property
-    def is_plain(self) -> bool:
-        return self.exchange == "allreduce" and not self.local
+def _exchange_type(settings: Settings) -> type[Exchange]:
+    if settings.local:
+        return RoundExchange
+    return ShardExchange if settings.sharded else _SIGN_EXCHANGES.get(settings.exchange, BucketExchange)
 
-    def require_fit(self, optimizer: Optimizer) -> None:
-        if self.sharded and hasattr(optimizer, "stepper"):
-            raise ValueError(
-                f"{type(optimizer).__name__} needs whole weights, and cannot train a sharded model. Drop the "
-                "sharding, or use an optimizer such as AdamW."
-            )
-        (LocalExchange if self.local else _WHOLE[self.exchange]).require_fit(optimizer)
 
-    def build(self, topology: Topology) -> Exchange:
-        kinds = _SHARDED if self.sharded else _WHOLE
-        if topology.is_one_island:
-            return kinds["allreduce"](topology)
-        if self.local:
-            return LocalExchange(topology, self.local)
-        arguments = {"onebit": ("onebit", 1), "twobit": ("twobit", 2), "powersgd": (self.powersgd_rank,)}
-        return kinds[self.exchange](topology, *arguments.get(self.exchange, ()))
+def check_compatible(settings: Settings, optimizer: Optimizer) -> None:
+    """Refuses an optimizer that cannot train under these settings, without needing any rank."""
+    if settings.sharded and hasattr(optimizer, "stepper"):
+        raise ValueError(
+            f"{type(optimizer).__name__} needs whole weights, and cannot train a sharded model. Drop the "
+            "sharding, or use an optimizer such as AdamW."
+        )
+    _exchange_type(settings).check_compatible(optimizer)
+
+
+def build_exchange(settings: Settings, topology: Topology) -> Exchange:
+    if topology.is_one_island:  # there is no slow link to spare
+        settings = Settings(sharded=settings.sharded)
+    return _exchange_type(settings)(settings, topology)

@@ -1,15 +1,15 @@
 """What a rank saves, and how it is found again. Nothing here starts a collective.
 
-State is of three kinds. What all ranks have alike is stored once. What an island has alike is stored by its keeper.
-The rest is each rank's own. The last two make up a rank's entry in a list under the key "ranks".
+State is of three kinds. What all ranks have alike is stored once. What an island has alike is stored by one of its
+ranks, the keeper. The rest is each rank's own. The last two make up a rank's entry in a list under the key "ranks".
 """
 
-import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from signsvrg.exchange.comm.topology import Topology
+from signsvrg.introspection import called_by_distributed_checkpoint
 from signsvrg.validation import require_format
 
 FEEDBACK_KEY, LOCAL_STEPS_KEY, SIGNS_KEY = "signsvrg_exchange", "signsvrg_local_steps", "signsvrg"
@@ -26,7 +26,7 @@ class RankState(NamedTuple):
 
 
 def layout(topology: Topology) -> dict[str, int]:
-    """It is stored beside the entries, which fit only the same layout."""
+    """The sizes of islands and shards. They are stored beside the entries, which fit only the same."""
     return {"island_size": topology.inner.size, "shards": topology.shards.size if topology.shards else 1}
 
 
@@ -58,7 +58,7 @@ def warn_of_lost_entries(what: str, topology: Topology, which: str = "of just th
 
 
 def place(topology: Topology) -> dict[str, int]:
-    """Of a state that a user saves on each rank."""
+    """Whose state it is, for one that a user saves on each rank."""
     shard = topology.shards.rank if topology.shards else 0
     return {"rank": topology.world.rank, "ranks": topology.world.size, "shard": shard, **layout(topology)}
 
@@ -72,12 +72,10 @@ def is_own(state: Mapping[str, Any], topology: Topology) -> bool:
 def for_any_checkpointer(state: dict[str, Any]) -> dict[str, Any]:
     """torch.distributed.checkpoint keeps one copy of each key, and loads only into the shapes of a fresh state.
 
-    So it gets one opaque value under a key of this rank's. Nothing but the call stack tells that it is the caller.
+    So it gets one opaque value under a key of this rank's.
     """
-    frame: Any = sys._getframe()
-    while frame := frame.f_back:
-        if frame.f_globals.get("__name__", "").startswith("torch.distributed.checkpoint."):
-            return {f"{_BY_RANK}{state['rank']}_{state['shard']}": (state,)}
+    if called_by_distributed_checkpoint():
+        return {f"{_BY_RANK}{state['rank']}_{state['shard']}": (state,)}
     return state
 
 

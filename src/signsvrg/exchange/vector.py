@@ -1,11 +1,11 @@
-"""One number for each coordinate of some parameters."""
+"""A vector with one number for each coordinate of some parameters, as averagers take it."""
 
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from signsvrg.exchange.shards import local
+from signsvrg.exchange.fsdp import local
 
 
 def in_memory_order(parameter: Tensor) -> Tensor:
@@ -15,18 +15,25 @@ def in_memory_order(parameter: Tensor) -> Tensor:
     return like if like.stride() == parameter.stride() else like.contiguous()
 
 
-class Vector:
-    """`whole` is laid out as the codec expects it, and `parts` are its views that are shaped like the parameters."""
+def views_of(whole: Tensor, layouts: Sequence[Tensor]) -> list[Tensor]:
+    """The parts of a vector that holds tensors end to end, each with the shape and the strides of its layout."""
+    pieces = zip(whole.split([like.numel() for like in layouts]), layouts, strict=True)
+    return [piece.as_strided(like.shape, like.stride()) for piece, like in pieces]
 
-    def __init__(self, parameters: Sequence[Tensor], device: torch.device | None = None) -> None:
-        dtype = torch.float64 if any(p.dtype is torch.float64 for p in parameters) else torch.float32
+
+class Vector:
+    """`whole` is laid out as averagers expect it, and `parts` are its views that are shaped like the parameters."""
+
+    def __init__(
+        self, parameters: Sequence[Tensor], device: torch.device | None = None, dtype: torch.dtype | None = None
+    ) -> None:
+        dtype = dtype or (torch.float64 if any(p.dtype is torch.float64 for p in parameters) else torch.float32)
         self._layouts = list(map(in_memory_order, parameters))
         size = sum(like.numel() for like in self._layouts)
         self._view(torch.zeros(size, dtype=dtype, device=device or local(parameters[0]).device))
 
     def _view(self, whole: Tensor) -> "Vector":
-        pieces = zip(whole.split([like.numel() for like in self._layouts]), self._layouts, strict=True)
-        self.whole, self.parts = whole, [piece.as_strided(like.shape, like.stride()) for piece, like in pieces]
+        self.whole, self.parts = whole, views_of(whole, self._layouts)
         return self
 
     def to(self, device: torch.device, copy: bool = False) -> "Vector":

@@ -1,6 +1,7 @@
 """Hooks on the user's model that neither keep us alive nor get in the way of copying it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from weakref import WeakMethod
 
@@ -39,14 +40,20 @@ class AfterBackward:
     """Acts once at the end of each backward pass that has reached one of the parameters, and before any clipping."""
 
     def __init__(self, parameters: Iterable[Tensor], action: Callable[[], None]) -> None:
-        self.enabled, self._action, self._latest = True, action, -1
-        self._handles = [on_gradient(p, Hook(self._notice)) for p in parameters if p.is_floating_point()]
+        self._enabled, self._action, self._latest = True, action, -1
+        for parameter in parameters:
+            if parameter.is_floating_point():
+                on_gradient(parameter, Hook(self._notice))
 
     def _notice(self, _: Tensor) -> None:
-        if self.enabled and self._latest != (number := backward_number()):
+        if self._enabled and self._latest != (number := backward_number()):
             self._latest = number
             at_end_of_backward(self._action)
 
-    def remove(self) -> None:
-        for handle in self._handles:
-            handle.remove()
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        enabled, self._enabled = self._enabled, False
+        try:
+            yield
+        finally:
+            self._enabled = enabled

@@ -3,7 +3,6 @@
 The core, which cannot import this, also knows one private name: the `_sampler` inside a DistributedSamplerWrapper.
 """
 
-import inspect
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -20,6 +19,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.utils._pytree import tree_unflatten
 
 from signsvrg.exchange.comm.internals import default_store, timeout_of
+from signsvrg.introspection import argument_of_running
 from signsvrg.shadowing import shadow
 
 
@@ -106,10 +106,7 @@ def set_device_mesh(strategy: ModelParallelStrategy, mesh: DeviceMesh) -> None:
 
 def path_to_resume(trainer: Trainer) -> Any:
     """Lightning shows it only once the ranks have their data and their model. Until then it is `_run`'s argument."""
-    frame = inspect.currentframe()
-    while frame and not (frame.f_code is Trainer._run.__code__ and frame.f_locals["self"] is trainer):
-        frame = frame.f_back
-    return frame.f_locals["ckpt_path"] if frame else None
+    return argument_of_running(Trainer._run, trainer, "ckpt_path")
 
 
 def resume_from(trainer: Trainer, path: str) -> Callable[[], None]:

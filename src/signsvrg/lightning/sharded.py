@@ -15,17 +15,17 @@ from torch.optim import Optimizer
 from torch.utils._pytree import tree_map
 from typing_extensions import override
 
-from signsvrg.exchange.base import optimized
-from signsvrg.exchange.catalog import Choice
-from signsvrg.exchange.comm.hosts import IslandSize, islands_on
+from signsvrg.exchange.catalog import build_exchange, checked_settings
 from signsvrg.exchange.comm.replicas import start_equal
-from signsvrg.exchange.comm.topology import own_group
-from signsvrg.exchange.shards import fsdp_modules, is_sharded, own_tensors, reshard, shard_of, sharded_topology
+from signsvrg.exchange.comm.topology import IslandSize, islands_on, own_group
+from signsvrg.exchange.fsdp import fsdp_modules, is_sharded, own_tensors, reshard, shard_of, sharded_topology
+from signsvrg.exchange.settings import AveragerName
 from signsvrg.lightning import internals
-from signsvrg.lightning.checkpointing import Checkpointing
+from signsvrg.lightning.base import ExchangeStrategy
+from signsvrg.optim.inspection import parameters_of
 
 
-class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
+class SVRGShardedStrategy(ExchangeStrategy, ModelParallelStrategy):
     """`SVRGStrategy` for a model that FSDP2 shards inside each island. Each rank sends only its own shard.
 
     As under `ModelParallelStrategy`, the module's `configure_model` calls `fully_shard` with
@@ -42,7 +42,7 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
 
     def __init__(
         self,
-        exchange: str = "allreduce",
+        exchange: AveragerName = "allreduce",
         *,
         island_size: IslandSize = "node",
         local_checkpoints: bool = True,
@@ -54,21 +54,31 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
         overlap_steps: int = 0,
         offload: bool = False,
         topk_density: float = 1 / 32,
+        powersgd_rank: int = 4,
         tensor_parallel_size: int = 1,
         process_group_backend: str | None = None,
         timeout: timedelta = timedelta(minutes=30),
     ) -> None:
-        outer = {"outer_lr": outer_lr, "outer_momentum": outer_momentum, "orthogonalize": orthogonalize}
-        rest = {"overlap_steps": overlap_steps, "offload": offload, "topk_density": topk_density}
-        local: dict[str, Any] = {"sync_every": sync_every, "correct_drift": correct_drift, **outer, **rest}
-        choice = Choice.of(exchange, island_size or "node", sharded=True, **local)
+        settings = checked_settings(
+            exchange,
+            island_size=island_size or "node",
+            sharded=True,
+            sync_every=sync_every,
+            correct_drift=correct_drift,
+            outer_lr=outer_lr,
+            outer_momentum=outer_momentum,
+            orthogonalize=orthogonalize,
+            overlap_steps=overlap_steps,
+            offload=offload,
+            powersgd_rank=powersgd_rank,
+            topk_density=topk_density,
+        )
         if tensor_parallel_size != 1:
             raise ValueError("Tensor parallelism is not supported. Leave tensor_parallel_size unset.")
         if local_checkpoints is not True:
             raise ValueError("A sharded model's checkpoints are always per host. Leave local_checkpoints unset.")
         super().__init__(process_group_backend=process_group_backend, timeout=timeout)
-        self._choose(choice)
-        self.local_checkpoints = True
+        self._configure(settings, local_checkpoints=True)
 
     @property
     @override
@@ -87,7 +97,7 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
     @override
     def setup_environment(self) -> None:
         super().setup_environment()
-        islands, device = islands_on(self._hosts, self._choice.island_size or "node"), self.root_device
+        islands, device = islands_on(self._hosts, self._settings.island_size or "node"), self.root_device
         divisions = tuple(zip(*islands, strict=True)), islands, tuple((rank,) for rank in range(self.world_size))
         groups, ranks = [own_group(each, device) for each in divisions], torch.tensor(islands, device="cpu")[..., None]
         names = "replicate", "data_parallel", "tensor_parallel"
@@ -105,9 +115,9 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
         topology = sharded_topology(self.model, self.device_mesh["replicate"].get_group())
         start_equal(own_tensors(self.model), topology)
         if trainer.state.fn == TrainerFn.FITTING:
-            if not self._choice.is_plain:
-                topology.comment(str(self._choice), "node")
-            self._start(self._choice.build(topology))
+            if not self._settings.is_plain_ddp:
+                topology.comment(str(self._settings), "node")
+            self._start(build_exchange(self._settings, topology))
 
     def _whole(self, value: Any) -> Any:
         """A tensor at a time, and kept only by the rank that writes its host's file."""
@@ -119,7 +129,7 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
     @override
     def _model_state(self) -> dict[str, Any]:
         assert self.lightning_module is not None
-        if not self._saves_together:
+        if not self._save.together:
             return {}
         reshard(self.lightning_module)
         state = self.lightning_module.state_dict(keep_vars=True)
@@ -130,11 +140,11 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
 
     @override
     def _optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
-        return tree_map(self._whole, Strategy.optimizer_state(self, optimizer)) if self._saves_together else {}
+        return tree_map(self._whole, Strategy.optimizer_state(self, optimizer)) if self._save.together else {}
 
     @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        if self._saves_together:
+        if self._save.together:
             super().save_checkpoint(checkpoint, filepath, storage_options)
         else:
             warnings.warn(f"{filepath} was not saved: a sharded model needs all ranks for that.", stacklevel=2)
@@ -151,7 +161,7 @@ class SVRGShardedStrategy(Checkpointing, ModelParallelStrategy):
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         for optimizer, stored in zip(self.optimizers, checkpoint["optimizer_states"], strict=False):
             parts = stored.get("parts", [stored])
-            parameters = iter(optimized([optimizer]))
+            parameters = iter(parameters_of(optimizer))
             for part in parts:
                 for index in (index for group in part["param_groups"] for index in group["params"]):
                     like, values = next(parameters), part["state"].get(index, {})

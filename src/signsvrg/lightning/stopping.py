@@ -3,31 +3,62 @@
 Lightning would save inside the signal handler, wherever each rank is, and wait for the first rank before every batch.
 """
 
-import inspect
+import math
 import signal
+import time
 from collections.abc import Callable
 
 from lightning.pytorch import Trainer
 
+from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.comm.poll import Poll
 from signsvrg.lightning import internals
 from signsvrg.workers import spare_workers
 
+TIME_UP = 1  # stands for a deadline that has passed. Any signal to stop is larger, and so wins among ranks
 
-def in_signal_handler() -> bool:
-    handlers = filter(callable, map(signal.getsignal, signal.valid_signals()))
-    functions = (getattr(handler, "func", handler) for handler in handlers)
-    codes = {getattr(f, "__code__", None) or getattr(type(f).__call__, "__code__", None) for f in functions}
-    frame = inspect.currentframe()
-    while frame and frame.f_code not in codes:
-        frame = frame.f_back
-    return frame is not None
+
+class StopRequest:
+    """Notes a signal on one rank, and tells all ranks of it at the same step."""
+
+    def __init__(self) -> None:
+        self.deadline = math.inf  # on the clock of time.monotonic
+        self._signal, self._step = 0, -1
+        self._poll: Poll | None = None
+
+    @property
+    def signal(self) -> int:
+        """The first that this rank has had, or TIME_UP, or 0."""
+        return self._signal or (TIME_UP if time.monotonic() >= self.deadline else 0)
+
+    def note(self, number: int, frame: object = None) -> None:
+        """A signal handler."""
+        self._signal = self._signal or number
+
+    def clear(self) -> None:
+        self._signal = 0
+
+    def connect(self, link: Link | None, steps_in_flight: int = 0) -> None:
+        """As a fit starts. Without a link, this rank is alone."""
+        self._poll, self._step = Poll(link, steps_in_flight) if link else None, -1
+
+    def agreed(self, step: int) -> int:
+        """A signal that some rank has had, or 0. It asks only once a step, so no gradient is half accumulated."""
+        before, self._step = self._step, step
+        if step == before:
+            return 0
+        return self._poll.ask(self.signal) if self._poll else self.signal
+
+    def close(self) -> None:
+        if self._poll:
+            self._poll.close()
 
 
 class Stopping:
-    def __init__(self, trainer: Trainer, poll: Poll) -> None:
-        self._trainer, self.poll = trainer, poll
-        self._signal, self._step = 0, -1
+    """Does what Lightning does for a signal, once all ranks know of it: it ends the fit, or requeues the job."""
+
+    def __init__(self, trainer: Trainer, request: StopRequest, answers: bool) -> None:
+        self._trainer, self.request, self._answers = trainer, request, answers
         self.stopped_together = False
 
     def install(self) -> list[Callable[[], None]]:
@@ -36,17 +67,16 @@ class Stopping:
         return [*undo, spare_workers()]
 
     def _note(self, number: int, _: object) -> None:
-        launcher = self._trainer.strategy.launcher
-        first, self._signal = not self._signal, self._signal or number
-        if first and number == signal.SIGTERM and launcher is not None:
+        launcher, is_first = self._trainer.strategy.launcher, not self.request.signal
+        self.request.note(number)
+        if is_first and number == signal.SIGTERM and launcher is not None:
             launcher.kill(number)
 
     def _before_batch(self) -> None:
-        step, self._step = self._step, self._trainer.global_step
-        if step == self._step or not (number := self.poll.ask(self._signal)):  # no gradient is half accumulated
+        if not (self._answers and (number := self.request.agreed(self._trainer.global_step))):
             return
         if number == signal.SIGTERM:
             self.stopped_together = True
             internals.terminate(self._trainer)
-        self._signal = 0
+        self.request.clear()
         self._requeue(number, None)

@@ -1,26 +1,27 @@
-"""Data-parallel training with a choice of exchange."""
+"""Data-parallel training with a settings of exchange."""
 
 from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 from typing_extensions import override
 
-from signsvrg.exchange.catalog import Choice
-from signsvrg.exchange.comm.hosts import IslandSize
+from signsvrg.exchange.catalog import build_exchange, checked_settings
 from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.comm.replicas import start_equal
-from signsvrg.exchange.comm.topology import Topology
-from signsvrg.exchange.shards import fsdp_modules
-from signsvrg.lightning import internals, support
-from signsvrg.lightning.checkpointing import Checkpointing
+from signsvrg.exchange.comm.topology import IslandSize, Topology
+from signsvrg.exchange.fsdp import fsdp_modules
+from signsvrg.exchange.settings import PRESETS, ExchangeName
+from signsvrg.lightning import internals
+from signsvrg.lightning.base import ExchangeStrategy
 from signsvrg.transfer import to_host
+from signsvrg.validation import require_flag
 
 
-class SVRGStrategy(Checkpointing, DDPStrategy):
+class SVRGStrategy(ExchangeStrategy, DDPStrategy):
     """Lightning's DDP for slow links: it can send one or two bits a parameter, and only every few steps.
 
         Trainer(strategy=SVRGStrategy("twobit", island_size="node"), num_nodes=2, devices=8)
@@ -52,7 +53,7 @@ class SVRGStrategy(Checkpointing, DDPStrategy):
 
     def __init__(
         self,
-        exchange: str = "allreduce",
+        exchange: ExchangeName = "allreduce",
         *,
         powersgd_rank: int = 4,
         island_size: IslandSize = None,
@@ -67,18 +68,27 @@ class SVRGStrategy(Checkpointing, DDPStrategy):
         topk_density: float = 1 / 32,
         **kwargs: Any,
     ) -> None:
-        outer = {"outer_lr": outer_lr, "outer_momentum": outer_momentum, "orthogonalize": orthogonalize}
-        rest = {"overlap_steps": overlap_steps, "offload": offload, "topk_density": topk_density}
-        local: dict[str, Any] = {"sync_every": sync_every, "correct_drift": correct_drift, **outer, **rest}
-        choice = Choice.of(exchange, island_size, powersgd_rank, **local)
+        settings = checked_settings(
+            exchange,
+            island_size=island_size,
+            sync_every=sync_every,
+            correct_drift=correct_drift,
+            outer_lr=outer_lr,
+            outer_momentum=outer_momentum,
+            orthogonalize=orthogonalize,
+            overlap_steps=overlap_steps,
+            offload=offload,
+            powersgd_rank=powersgd_rank,
+            topk_density=topk_density,
+        )
         self._comm_hook = [kwargs.get(f"ddp_comm_{name}") for name in ("state", "hook", "wrapper")]
-        if any(part is not None for part in self._comm_hook) and (island_size or not choice.is_plain):
-            culprit = "island_size" if choice.is_plain else choice
+        if any(part is not None for part in self._comm_hook) and (island_size or not settings.is_plain_ddp):
+            culprit = "island_size" if settings.is_plain_ddp else settings
             raise ValueError(f"{culprit} leaves nothing for a ddp_comm_hook to compress. Drop one of the two.")
-        support.require_flag("local_checkpoints", local_checkpoints)
+        require_flag("local_checkpoints", local_checkpoints)
         super().__init__(**kwargs)
-        self._choose(choice)
-        self.local_checkpoints, self._sees_traffic = local_checkpoints, self._comm_hook[1] is None
+        self._configure(settings, local_checkpoints)
+        self._sees_traffic = self._comm_hook[1] is None
         self._syncs_at_start = kwargs.get("init_sync", True)
         self._starts_with_buffers = kwargs.get("broadcast_buffers") is not False
         self._group = kwargs.get("process_group")
@@ -103,11 +113,11 @@ class SVRGStrategy(Checkpointing, DDPStrategy):
             self._start_equal(Topology.find(self.root_device, None, known=self._hosts), buffers=True)
             self.setup_precision_plugin()
             return
-        choice, known = self._choice, None if self._group else self._hosts
-        topology = Topology.find(self.root_device, choice.island_size, self._group, known)
-        if not choice.is_plain:
-            topology.comment(str(choice), choice.island_size)
-        self._exchange = exchange = choice.build(topology)
+        settings, known = self._settings, None if self._group else self._hosts
+        topology = Topology.find(self.root_device, settings.island_size, self._group, known)
+        if not settings.is_plain_ddp:
+            topology.comment(str(settings), settings.island_size)
+        self._exchange = exchange = build_exchange(settings, topology)
         super().setup(trainer)
         self._start(exchange)
 
@@ -133,6 +143,13 @@ class SVRGStrategy(Checkpointing, DDPStrategy):
     @override
     def _model_state(self) -> dict[str, Any]:
         state = DDPStrategy.lightning_module_state_dict(self)
-        if self._choice.local:  # the tensors are about to get this rank's own values back
+        if self._settings.local:  # the tensors are about to get this rank's own values back
             state.update(to_host(dict(state), copy=True))
         return state
+
+
+def register_names() -> None:
+    """Those that `Trainer(strategy=...)` takes."""
+    for name, settings in {SVRGStrategy.strategy_name: {}, **PRESETS}.items():
+        description = f"SVRGStrategy({', '.join(f'{key}={value!r}' for key, value in settings.items())})"
+        StrategyRegistry.register(name, SVRGStrategy, description=description, override=True, **settings)

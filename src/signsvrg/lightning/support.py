@@ -1,19 +1,19 @@
-"""Refuses, before training starts, what would give a wrong gradient or hang."""
+"""What a Trainer may be set up with. Whatever would give a wrong gradient or hang is refused before training starts."""
 
 import inspect
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelPruning, StochasticWeightAveraging
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from torch.optim import Optimizer
 
 from signsvrg.exchange.comm.link import Link
-
-
-def require_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool):
-        raise ValueError(f"Invalid {name}: {value!r}. Use True or False.")
+from signsvrg.shadowing import shadow
 
 
 def require_lightning_package(trainer: object) -> None:
@@ -80,3 +80,25 @@ def require_equal_epochs(trainer: Trainer) -> None:
             f"The ranks' epochs have {counts} batches, so some would wait for ever for the others. Give every rank "
             f"as many batches, or set Trainer(limit_train_batches={min(counts)})."
         )
+
+
+def adapt_weight_callbacks(
+    trainer: Trainer, editing: Callable[[], AbstractContextManager[None]]
+) -> list[Callable[[], None]]:
+    """Under local steps, has pruning done to the islands' common model. Returns the functions that undo it."""
+
+    def as_edit(method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        with editing():
+            return method(*args, **kwargs)
+
+    undo = []
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, StochasticWeightAveraging):
+            raise ValueError(
+                f"{type(callback).__name__} puts each island's own average into the model while rounds still go on, "
+                "where it would count as training. Use Lightning's WeightAveraging callback, or sync_every=1."
+            )
+        if isinstance(callback, ModelPruning):
+            for name in ("apply_pruning", "apply_lottery_ticket_hypothesis"):
+                undo.append(shadow(callback, name, partial(as_edit, getattr(callback, name))))
+    return undo

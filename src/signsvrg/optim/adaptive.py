@@ -3,12 +3,11 @@
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.noise import stratified_key
 from signsvrg.kernels.table import ALPHA, AMPLITUDE, PEAK, PEAK_DECAY
-from signsvrg.optim.partner import SnapshotDefaults
-from signsvrg.optim.reduced import ReducedSignOptimizer
-from signsvrg.optim.roster import Group
+from signsvrg.optim.base import Group, ReducedSignOptimizer
+from signsvrg.optim.snapshot_hooks import SnapshotDefaults
+from signsvrg.optim.stepping import Step
 
 
 class AdaptiveSignSVRG(ReducedSignOptimizer):
@@ -84,4 +83,4 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         table.put(AMPLITUDE, [reference if active else None for reference, active in pairs])
         table.scalars[:, PEAK_DECAY] = self._setting("peak_decay")
         table.scalars[:, ALPHA] = (1 - 2 * self._setting("maximize")) * self._coefficient  # μ changes its sign with v
-        self._take_note(step, self.stepper.settle(step, q=1.0)(True))
+        self._take_note(step, self.stepper.take_signs(step, q=1.0)(True))

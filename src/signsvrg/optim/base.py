@@ -1,9 +1,14 @@
-"""What the sign optimizers share: operands, noise and state."""
+"""What the sign optimizers share: the table of operands that a kernel reads, the noise's seed, and their state.
+
+A subclass fills in the table in `_update`. Those that work on v derive from `ReducedSignOptimizer`.
+"""
 
 import hashlib
 import json
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,17 +19,17 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.signs.stepping import Step
-from signsvrg.kernels.interface import Backend
-from signsvrg.kernels.layout import is_plain
+from signsvrg.kernels.interface import Backend, PendingTally, Tally
+from signsvrg.kernels.layout import forms, is_dense, is_plain
 from signsvrg.kernels.noise import noise_key
 from signsvrg.kernels.selection import select_backend
 from signsvrg.kernels.table import BETA, GRADIENT, KEEP, LR, MOMENTUM, Table
-from signsvrg.optim.partner import Partner, parameters_of
-from signsvrg.optim.roster import Group, Roster, is_trainable, outline
+from signsvrg.optim.inspection import optimizer_names, parameters_of
+from signsvrg.optim.snapshot_hooks import Snapshot, SnapshotHooks
+from signsvrg.optim.stepping import Ranks, Step
 from signsvrg.validation import require_count, require_format, require_number
 
+Group = dict[str, Any]
 FORMAT_VERSION = 1
 _OWN = "signsvrg"
 _RANGES: dict[str, Any] = {"momentum": {"below": 1}, "peak_decay": {"below": 1}, "bound": {"strict": True}}
@@ -32,13 +37,13 @@ _RANGES: dict[str, Any] = {"momentum": {"below": 1}, "peak_decay": {"below": 1},
 Loss = TypeVar("Loss")
 
 
-class SignOptimizer(Optimizer, Partner):
+class SignOptimizer(Optimizer, SnapshotHooks):
     finds_non_finite, scales_signs = True, False
     signs_are_the_step = True  # so that ranks can exchange them
     _published = ""
     _q = 1.0
     _commits: tuple[bool, ...] = (True,)  # with False, it also measures steps without taking them
-    _roster: Roster | None = None
+    _stepped: "SteppedParameters | None" = None
     _ranks_differ = False  # in the backends that they can run
     _names: Mapping[Tensor, str] = {}
     _saved_attributes: tuple[str, ...] = ("_seed", "_steps")
@@ -62,8 +67,8 @@ class SignOptimizer(Optimizer, Partner):
         return self._backend().name
 
     @override
-    def join(self, names: dict[Tensor, str], link: Link | None) -> None:
-        self._names, self._roster, self._ranks_differ = names, None, False
+    def join(self, names: dict[Tensor, str], link: Ranks | None) -> None:
+        self._names, self._stepped, self._ranks_differ = names, None, False
         own = self.backend  # the stepper may be another by now, with jobs of its own to try
         if link is None:
             return
@@ -115,18 +120,18 @@ class SignOptimizer(Optimizer, Partner):
         return loss
 
     def _take_step(self) -> None:
-        roster, stepper, groups = self._current_roster(), self.stepper, self.param_groups
-        gradients = stepper.gradients_of(roster.parameters)
+        stepped, stepper, groups = self._stepped_parameters(), self.stepper, self.param_groups
+        gradients = stepper.gradients_of(stepped.parameters)
         if not (active := stepper.may_move(gradients)).any():
             return
         self._begin_step()
-        with torch.no_grad(), roster.table() as table:
-            self._put_gradients(table, roster, gradients)
-            lr = table.scalars[:, LR] = roster.setting(groups, "lr") * active
-            table.scalars[:, KEEP] = 1 - lr * roster.setting(groups, "weight_decay")
+        with torch.no_grad(), stepped.table() as table:
+            self._put_gradients(table, stepped, gradients)
+            lr = table.scalars[:, LR] = stepped.setting(groups, "lr") * active
+            table.scalars[:, KEEP] = 1 - lr * stepped.setting(groups, "weight_decay")
             key = self._make_key(self._seed, self._steps, stepper.noise_stream)
             self._update(
-                Step(self._steps, self._seed, key, self._chosen, roster.parameters, table, active, self._name_of)
+                Step(self._steps, self._seed, key, self._chosen, stepped.parameters, table, active, self._name_of)
             )
         self._steps += 1
         self._publish()
@@ -134,9 +139,9 @@ class SignOptimizer(Optimizer, Partner):
     def _begin_step(self) -> None:
         self._adopt()
         if not self._seed_agreed:
-            self._seed, self._seed_agreed = _shared_seed(self._seed, self._current_roster().parameters), True
+            self._seed, self._seed_agreed = _shared_seed(self._seed, self._stepped_parameters().parameters), True
 
-    def _put_gradients(self, table: Table, roster: Roster, gradients: list[Tensor | None]) -> None:
+    def _put_gradients(self, table: Table, stepped: "SteppedParameters", gradients: list[Tensor | None]) -> None:
         if any(group.get("maximize") for group in self.param_groups):
             rows = np.flatnonzero(self._setting("maximize")).tolist()
             if ascending := {row: gradient for row in rows if (gradient := gradients[row]) is not None}:
@@ -145,7 +150,7 @@ class SignOptimizer(Optimizer, Partner):
         try:
             table.put(GRADIENT, gradients)
         except RuntimeError:
-            self._require_dense(roster.parameters, gradients)
+            self._require_dense(stepped.parameters, gradients)
             raise
 
     def _require_dense(self, parameters: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
@@ -157,17 +162,17 @@ class SignOptimizer(Optimizer, Partner):
                 )
 
     def _update(self, step: Step) -> None:
-        self.stepper.conclude(step, self.stepper.settle(step, q=1.0)(True))
+        self.stepper.wait_for(step, self.stepper.take_signs(step, q=1.0)(True))
 
-    def _current_roster(self) -> Roster:
-        if self._roster is None or self._roster.outline != outline(self.param_groups):
-            self._chosen, self._roster = self._backend(), Roster(self.param_groups)
-        return self._roster
+    def _stepped_parameters(self) -> "SteppedParameters":
+        if self._stepped is None or self._stepped.outline != outline(self.param_groups):
+            self._chosen, self._stepped = self._backend(), SteppedParameters(self.param_groups)
+        return self._stepped
 
     def _setting(self, name: str) -> np.ndarray:
         """Within a step, its value for each row of the table."""
-        assert self._roster is not None
-        return self._roster.setting(self.param_groups, name)
+        assert self._stepped is not None
+        return self._stepped.setting(self.param_groups, name)
 
     def _backend(self) -> Backend:
         placement = set()
@@ -252,17 +257,6 @@ class SignOptimizer(Optimizer, Partner):
         return {**super().__getstate__(), **{name: getattr(self, name) for name in kept}}
 
 
-def optimizer_names(optimizer: Optimizer) -> dict[Tensor, str]:
-    """The best name that the optimizer alone knows for each of its parameters."""
-    return {
-        parameter: group["param_names"][index]
-        if "param_names" in group
-        else f"parameter {index} of group {number}, with shape {tuple(parameter.shape)}"
-        for number, group in enumerate(optimizer.param_groups)
-        for index, parameter in enumerate(group["params"])
-    }
-
-
 def _shared_seed(own: int, parameters: list[Tensor]) -> int:
     """Replicas have to draw the same noise, but may have been seeded apart, and a step must start no collective.
 
@@ -287,3 +281,91 @@ def _require_steppable(parameter: Tensor, optimizer: Optimizer) -> None:
             f"Sign optimizers need float32 or float64 weights, not {parameter.dtype}: in half precision a small "
             "step rounds to nothing. Keep the weights in float32, and use autocast (precision='bf16-mixed')."
         )
+
+
+class ReducedSignOptimizer(SignOptimizer):
+    estimator = "snapshot"
+    _logged: tuple[str, ...] = ("violation_rate",)
+    _snapshot: Snapshot | None = None
+    _served = False
+    violation_rate = 0.0
+
+    @override
+    def use_snapshot(self, snapshot: Snapshot | None, alpha: float = 1.0) -> None:
+        self._snapshot, self._coefficient, self._served = snapshot, alpha, True
+
+    @override
+    def needs_snapshots(self) -> bool:
+        return True
+
+    @override
+    def figures(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in self._logged}
+
+    def _claim_snapshot(self) -> Snapshot:
+        snapshot, self._snapshot = self._snapshot, None
+        if snapshot is None and self._served:
+            raise RuntimeError(
+                f"{type(self).__name__} has used up the last v from its SVRGCallback or VarianceReducer. Each step "
+                "needs a backward of its own through them: look for a second step() or a plain loss.backward()."
+            )
+        if snapshot is None:
+            raise RuntimeError(
+                f"{type(self).__name__} needs variance-reduced gradients. In Lightning, pass "
+                "Trainer(callbacks=[SVRGCallback()]). In plain PyTorch, give this optimizer to a VarianceReducer, "
+                "and call its backward(batch) in place of loss.backward()."
+            )
+        return snapshot
+
+    def _take_note(self, step: Step, pending: PendingTally) -> Tally | None:
+        if (tally := self.stepper.wait_for(step, pending)) is not None:
+            self.violation_rate = tally.violations / max(int(step.table.counts @ step.active), 1)
+        return tally
+
+
+def is_trainable(parameter: Tensor) -> bool:
+    # A bare tensor may be given its gradient by hand. A frozen Parameter may still hold an old one.
+    return parameter.requires_grad or not (parameter.grad is None or isinstance(parameter, torch.nn.Parameter))
+
+
+def trainable(groups: Sequence[Group]) -> dict[Tensor, int]:
+    """With the number of each one's group."""
+    return {p: number for number, group in enumerate(groups) for p in group["params"] if is_trainable(p)}
+
+
+def outline(groups: Sequence[Group]) -> list[Any]:
+    """A stepped serves for as long as this stays the same."""
+    members = [[p for p in group["params"] if p.requires_grad or is_trainable(p)] for group in groups]
+    parameters = list(chain.from_iterable(members))
+    return [list(map(len, members)), list(map(id, parameters)), *forms(parameters)]
+
+
+class SteppedParameters:
+    """The parameters that an optimizer steps, with what can be kept about them from one step to the next."""
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        members = trainable(groups)
+        self.outline, self.parameters = outline(groups), list(members)
+        self._group_of = np.array(list(members.values()), dtype=np.intp)
+        self.coordinates = np.bincount(self._group_of, [p.numel() for p in members], len(groups)).tolist()
+        self._gapped = [row for row, parameter in enumerate(members) if not is_dense(parameter)]
+        self._table: Table | None = None
+
+    def setting(self, groups: Sequence[Group], name: str) -> np.ndarray:
+        """Its value for each parameter."""
+        return np.array([float(group.get(name, 0)) for group in groups])[self._group_of]
+
+    @contextmanager
+    def table(self) -> Iterator[Table]:
+        """For one step. A dense copy stands in for weights that have gaps in memory, and is written back."""
+        weights = list(self.parameters)
+        for row in self._gapped:
+            weights[row] = weights[row].clone()
+        table = Table(weights) if self._table is None else self._table.begin(weights)
+        self._table = None if self._gapped else table
+        try:
+            yield table
+        finally:
+            table.end()
+            for row in self._gapped:
+                self.parameters[row].copy_(weights[row])

@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from signsvrg.optim.partner import GradientAt, Partner
-from signsvrg.optim.snapshot import Snapshot
+from signsvrg.optim.snapshot_hooks import GradientAt, Snapshot, SnapshotHooks
 
 Loss = TypeVar("Loss")
 
@@ -37,7 +36,7 @@ class ReducedStep:
     gradient_at: Callable[[Mapping[Tensor, Tensor]], dict[Tensor, Tensor]]
 
 
-class ReducedOptimizer(Optimizer, Partner):
+class ReducedOptimizer(Optimizer, SnapshotHooks):
     """The base class of an optimizer that needs more of variance reduction than the v in `.grad`.
 
     Write `update`, and train with `SVRGCallback` or `VarianceReducer`. This is SVRG with a pull towards the snapshot:

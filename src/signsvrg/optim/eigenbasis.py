@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from signsvrg.exchange.comm.link import Link
+from signsvrg.optim.stepping import Ranks
 
 _SHORT_BLOCKS = 4  # the longer side's blocks are this many times shorter than max_side
 _DAMPING = 1e-3  # of the mean eigenvalue
@@ -81,7 +81,7 @@ def _multiply(matrices: Tensor, blocks: Tensor) -> Tensor:
     return (blocks @ matrices.unflatten(1, blocks.shape[1:3])).flatten(1, 2)
 
 
-def renew_(sides: Sequence[Side], island: Link | None) -> None:
+def renew_(sides: Sequence[Side], island: Ranks | None) -> None:
     """Turns each basis to its covariance's eigenvectors. It waits for the device.
 
     The ranks of `island` hold the same sides. Each decomposes a share of them, and sends the others its results.

@@ -1,9 +1,9 @@
 """EigenSign: the paper's noisy sign, taken in the eigenbasis of the gradient's covariances."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
@@ -12,14 +12,12 @@ from torch.optim.adamw import adamw
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.comm.topology import nearby_ranks
 from signsvrg.finite import FiniteWatch
 from signsvrg.hidden import Matrices, Selector, find_hidden, given_shapes
 from signsvrg.kernels.layout import is_dense, laid_out_like
 from signsvrg.kernels.noise import stratified_key
 from signsvrg.kernels.table import AMPLITUDE, GRADIENT, KEEP, LR, Table
-from signsvrg.optim.base import SignOptimizer, optimizer_names
+from signsvrg.optim.base import Group, SignOptimizer, is_trainable
 from signsvrg.optim.eigenbasis import (
     Side,
     in_batches,
@@ -32,8 +30,9 @@ from signsvrg.optim.eigenbasis import (
     rotate_back,
     step_lengths,
 )
-from signsvrg.optim.partner import SnapshotDefaults, parameters_of
-from signsvrg.optim.roster import Group, is_trainable
+from signsvrg.optim.inspection import optimizer_names, parameters_of
+from signsvrg.optim.snapshot_hooks import SnapshotDefaults
+from signsvrg.optim.stepping import Ranks
 from signsvrg.validation import require_count, require_number
 
 Rotate = bool | Selector | Mapping[str, tuple[int, int, int]]
@@ -92,7 +91,10 @@ class EigenSign(SignOptimizer):
     """
 
     signs_are_the_step = False
-    _island: Link | None = None  # the ranks that share out the eigendecompositions
+    # Gives the ranks of a process group that share this host. `signsvrg/__init__.py` sets it, since the update rules
+    # do not import the network code.
+    find_island: ClassVar[Callable[[torch.device, Any], Ranks]]
+    _island: Ranks | None = None  # the ranks that share out the eigendecompositions
     _wrapper: DistributedDataParallel | None = None  # whose ranks are asked for an island, unless one is given
 
     def __init__(
@@ -222,7 +224,7 @@ class EigenSign(SignOptimizer):
 
     @override
     def _take_step(self) -> None:
-        members = [parameter for parameter in self._current_roster().parameters if parameter.grad is not None]
+        members = [parameter for parameter in self._stepped_parameters().parameters if parameter.grad is not None]
         if not members:
             return
         self._begin_step()
@@ -256,13 +258,13 @@ class EigenSign(SignOptimizer):
 
     def _renew_bases(self) -> None:
         if self._wrapper is not None:
-            self.share_work_with(nearby_ranks(self._wrapper.device, self._wrapper.process_group))
-        states = [self.state[parameter] for parameter in self._current_roster().parameters]
+            self.share_work_with(type(self).find_island(self._wrapper.device, self._wrapper.process_group))
+        states = [self.state[parameter] for parameter in self._stepped_parameters().parameters]
         renew_([side for state in states if "momentum" in state for side in _sides(state)], self._island)
 
     # What the training loop tells it.
 
-    def share_work_with(self, island: Link) -> None:
+    def share_work_with(self, island: Ranks) -> None:
         """Tells it the ranks that take the very same steps as this one, and have a fast link to it."""
         self._island, self._wrapper = island if island.size > 1 else None, None
 

@@ -5,10 +5,9 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.table import GRADIENT, LR, MOMENTUM
-from signsvrg.optim.base import SignOptimizer
-from signsvrg.optim.roster import Group
+from signsvrg.optim.base import Group, SignOptimizer
+from signsvrg.optim.stepping import Step
 
 
 class EFSignSGD(SignOptimizer):
@@ -59,4 +58,4 @@ class EFSignSGD(SignOptimizer):
                 torch._foreach_add_([buffers[row] for row in rows], [gradients[row] for row in rows], alpha=lr)  # type: ignore[misc]
         errors = table.over(buffers)
         errors.put(GRADIENT, buffers)
-        self.stepper.spend(step, errors, [self.state[parameter] for parameter in step.parameters])
+        self.stepper.step_with_feedback(step, errors, [self.state[parameter] for parameter in step.parameters])

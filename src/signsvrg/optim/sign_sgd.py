@@ -3,9 +3,9 @@
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.table import FLOOR
 from signsvrg.optim.base import SignOptimizer
+from signsvrg.optim.stepping import Step
 
 
 class SignSGD(SignOptimizer):

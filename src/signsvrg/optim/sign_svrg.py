@@ -8,17 +8,18 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.exchange.signs.stepping import Step
 from signsvrg.kernels.table import AMPLITUDE, FLOOR, KEEP, SNAPSHOT
 from signsvrg.norms import GRADIENT_NORMS, conjugate, joint_norm, total_norm
-from signsvrg.optim.lipschitz import Steering, first_guess, steer
-from signsvrg.optim.reduced import ReducedSignOptimizer
-from signsvrg.optim.roster import Group, trainable
-from signsvrg.optim.snapshot import Snapshot
+from signsvrg.optim.base import Group, ReducedSignOptimizer, trainable
+from signsvrg.optim.snapshot_hooks import Snapshot
+from signsvrg.optim.stepping import Step
 from signsvrg.validation import require_number
 
 _ROUNDING = torch.finfo(torch.float32).eps
 _REDUCTION_SLACK = 1 + 1e-4
+# Variant 1's amplitude often suffices with no L at all. The floor keeps L within reach of a change.
+_FLOOR, _CEILING = 1e-6, 1e12
+_FALLBACK = 1e-6
 
 
 class _Anchor(TypedDict):
@@ -28,6 +29,11 @@ class _Anchor(TypedDict):
     weights_norm: float
     gradient_norm: float
     mean_gradient: float
+
+
+class Steering(TypedDict):
+    start: float
+    searching: bool  # L has been too large from its first step on
 
 
 class SignSVRG(ReducedSignOptimizer):
@@ -159,8 +165,8 @@ class SignSVRG(ReducedSignOptimizer):
         if self._anchor is None:  # v was built on a snapshot that a rejected step has ended
             self._snapshot = None
         snapshot, anchor = self._claim_snapshot(), self._anchor
-        assert anchor is not None and self._roster is not None
-        stride, radius = self._limits(self._roster.coordinates)
+        assert anchor is not None and self._stepped is not None
+        stride, radius = self._limits(self._stepped.coordinates)
         if self._automatic and self._steering is None and self.distance > 0:
             self.lipschitz = first_guess(anchor["mean_gradient"], self.distance)
             self._steering = Steering(start=self.lipschitz, searching=True)
@@ -168,7 +174,7 @@ class SignSVRG(ReducedSignOptimizer):
 
         # A step from the snapshot itself is never rejected: the new snapshot would be the same one.
         certain = self.distance == 0 or self._reach(step, anchor, stride) <= radius
-        move = self.stepper.settle(step, self._q)
+        move = self.stepper.take_signs(step, self._q)
         if (tally := self._take_note(step, move(certain))) is None:
             return
         if self._steering is not None and self.distance > 0:
@@ -196,3 +202,17 @@ class SignSVRG(ReducedSignOptimizer):
         shrinkage = float(abs(1 - step.table.scalars[:, KEEP]).max()) + 2 * _ROUNDING
         reach = self.distance + stride
         return (reach + shrinkage * (anchor["weights_norm"] + reach)) * _REDUCTION_SLACK
+
+
+def first_guess(mean_reference_gradient: float, distance: float) -> float:
+    """Makes L·distance the size of a typical gradient, so that no scale of the loss is special."""
+    return mean_reference_gradient / distance or _FALLBACK
+
+
+def steer(lipschitz: float, steering: Steering, violation_rate: float, target: float) -> tuple[float, Steering]:
+    """Moves L so that the `target` share of the coordinates exceeds its noise amplitude."""
+    start = steering["start"]
+    searching = steering["searching"] and violation_rate < target / 10
+    # The usual rule can lower L by at most e^−target a step, which is too slow for a bad first guess.
+    lipschitz *= 0.5 if searching else math.exp(violation_rate - target)
+    return min(max(lipschitz, start * _FLOOR), start * _CEILING), Steering(start=start, searching=searching)

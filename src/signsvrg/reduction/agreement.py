@@ -18,7 +18,7 @@ def _sample(gradient: Tensor) -> Tensor:
     return gradient.detach().reshape(-1)[:: gradient.numel() // _SAMPLED | 1].to(torch.float32, copy=True)
 
 
-class Agreement:
+class MismatchCheck:
     """Sees the real gradients through tensor hooks, before DDP mixes them with other ranks'."""
 
     def __init__(self, mode: str) -> None:

@@ -1,31 +1,33 @@
-"""The state that a model keeps in plain attributes, such as a hidden state, a counter or a metric's sums."""
+"""Copies of a model's state for a snapshot.
+
+That includes what it keeps in plain attributes, such as a hidden state, a counter or a metric's sums. Large tensors
+are copied lazily, and so take memory only once something writes to them.
+"""
 
 import copy
 import sys
 import sysconfig
-from collections import OrderedDict, defaultdict, deque
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from numbers import Number
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from signsvrg.reduction.copies import lazy_copy
-
-Memo = dict[int, Any]
-"""What stands in for a tensor or container, by its id. So what was one object stays one."""
+from signsvrg.kernels.layout import is_plain
+from signsvrg.reduction.object_graph import Memo, copy_nested, reachable
 
 _MODULE_MACHINERY = frozenset(vars(nn.Module()))
 _CONSTANTS = (type(None), Number, str, bytes, np.generic)
-_LISTS, _DICTS = (list, deque), (dict, OrderedDict, defaultdict)
-_DATA = (*_CONSTANTS, *_LISTS, dict, set, tuple, Tensor, np.ndarray)
-# Anything larger is taken for a table or a data set, which is too dear to copy for every pass.
-_MOST_ITEMS, _MOST_ELEMENTS = 256, 2**16
+_CONTAINERS = (list, deque, dict, set)
+_DATA = (*_CONSTANTS, *_CONTAINERS, tuple, Tensor, np.ndarray)
+_MOST_ELEMENTS = 2**16  # a larger array is taken for a table or a data set, which is too dear to copy for every pass
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -42,39 +44,25 @@ def _is_users_own(kind: type) -> bool:
 
 def find_holders(modules: Sequence[nn.Module]) -> list[Any]:
     """The modules, and the helper objects that they hold."""
-    holders: list[Any] = list(modules)
-    seen = set(map(id, holders))
-    for holder in holders:
-        for value in vars(holder).values():
-            kind: type = type(value)
-            if id(value) not in seen and _is_users_own(kind) and type(getattr(value, "__dict__", None)) is dict:
-                seen.add(id(value))
-                holders.append(value)
-    return holders
+
+    def helpers(holder: Any) -> Iterator[Any]:
+        values = (value for value in vars(holder).values() if _is_users_own(type(value)))  # type: ignore[arg-type]
+        return (value for value in values if type(getattr(value, "__dict__", None)) is dict)
+
+    return reachable(modules, helpers)
 
 
 def _copied(value: Any, memo: Memo, lasting: bool) -> Any:
-    if isinstance(value, _CONSTANTS) or id(value) in memo:
-        return memo.get(id(value), value)
-    kind = type(value)
-    result: Any = value
-    if isinstance(value, Tensor):
-        if not value.requires_grad:  # otherwise gradients have to flow through this very tensor
-            result = value.clone() if lasting and value.numel() <= _MOST_ELEMENTS else lazy_copy(value)
-    elif isinstance(value, np.ndarray):
-        result = value.copy() if value.size <= _MOST_ELEMENTS else value
-    elif isinstance(value, tuple) and len(value) <= _MOST_ITEMS:
-        items = [_copied(item, memo, lasting) for item in value]
-        if any(item is not original for item, original in zip(items, value, strict=True)):
-            result = tuple(items) if kind is tuple else value._make(items) if hasattr(value, "_make") else value
-    elif isinstance(value, (*_LISTS, dict, set)):
-        memo[id(value)] = copy.copy(value)
-        result = memo[id(value)]
-        if kind in (*_LISTS, *_DICTS) and len(value) <= _MOST_ITEMS:
-            for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-                result[key] = _copied(item, memo, lasting)
-    memo[id(value)] = result
-    return result
+    """A copy that is `lasting` is kept for the whole snapshot, and the others for one pass."""
+
+    def copy_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor) and not leaf.requires_grad:  # otherwise gradients have to flow through this one
+            return leaf.clone() if lasting and leaf.numel() <= _MOST_ELEMENTS else lazy_copy(leaf)
+        if isinstance(leaf, np.ndarray):
+            return leaf.copy() if leaf.size <= _MOST_ELEMENTS else leaf
+        return copy.copy(leaf) if isinstance(leaf, _CONTAINERS) else leaf
+
+    return value if isinstance(value, _CONSTANTS) else copy_nested(value, memo, copy_leaf)
 
 
 class _Held:
@@ -91,7 +79,7 @@ class _Held:
         self.absent: set[str] = set()
         self.delivered: set[str] = set()
 
-    def lend(self, memo: Memo) -> None:
+    def swap_in(self, memo: Memo) -> None:
         """Once `kept` is in place."""
         for name in self.mutable:
             self.live[name] = _copied(self.kept[name], memo, lasting=False)
@@ -122,13 +110,13 @@ class Attributes:
         self._lives, self._kepts = [held.live for held in self._held], [held.kept for held in self._held]
 
     @contextmanager
-    def lent(self, memo: Memo) -> Iterator[None]:
+    def swapped_in(self, memo: Memo) -> Iterator[None]:
         """Inside, the holders have copies of their old data. Afterwards every attribute is bound as it was before."""
         befores = list(map(dict, self._lives))
         try:
             list(map(dict.update, self._lives, self._kepts))
             for held in [held for held in self._held if held.mutable or held.absent]:
-                held.lend(memo)
+                held.swap_in(memo)
             yield
         finally:
             for held, before in zip(self._held, befores, strict=True):
@@ -146,3 +134,42 @@ class Attributes:
             for name, value in held.live.items():
                 if name not in before or before[name] is not value:
                     held.leave_live(name)
+
+
+def lazy_copy(tensor: Tensor) -> Tensor:
+    """PyTorch copies the storage at the first write to either side, `.data.mul_()` included.
+
+    `_lazy_clone` is private. Where it is missing or cannot serve, a real copy is as right, only larger.
+    """
+    if can_share(tensor):
+        with suppress(RuntimeError, AttributeError):
+            return torch._lazy_clone(tensor.detach())
+    return tensor.detach().clone()
+
+
+def lazy_copies(tensors: Sequence[Tensor], plain: bool) -> list[Tensor]:
+    """Of tensors that `clone` or `lazy_copy` made. If all are `plain`, none needs looking at."""
+    with suppress(RuntimeError, AttributeError):
+        if plain and all(map(_copies_in_order, {tensor.device for tensor in tensors})):
+            return list(map(torch._lazy_clone, tensors))
+    return list(map(lazy_copy, tensors))
+
+
+def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Real ones, of dense floats or integers. With one dtype, a GPU makes them all in one op."""
+    return list(torch._foreach_mul(list(tensors), 1))
+
+
+def can_share(tensor: Tensor) -> bool:
+    """Memory that NumPy or a file knows too cannot be resized, and could change or move unseen."""
+    return is_plain(tensor) and tensor.untyped_storage().resizable() and _copies_in_order(tensor.device)
+
+
+def _copies_in_order(device: torch.device) -> bool:
+    """PyTorch makes the late copy on the current device, and orders it only after work on the default stream."""
+    if device.type in ("cpu", "meta"):
+        return True
+    module = torch.get_device_module(device)
+    if device.type == "mps" or module.current_device() != device.index:
+        return False
+    return torch.accelerator.current_stream(device).stream_id == 0

@@ -7,19 +7,21 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.ddp.latecomers import Latecomers
+from signsvrg.exchange.drivers.ddp import LateParameters
 
 
 class Replica:
     """A DDP model, as far as variance reduction has to know it."""
 
-    def __init__(self, model: DistributedDataParallel, link: Link, latecomers: Latecomers | None = None) -> None:
+    def __init__(
+        self, model: DistributedDataParallel, link: Link, late_parameters: LateParameters | None = None
+    ) -> None:
         if model.static_graph:
             raise ValueError(
                 "static_graph=True fixes the number of backward passes in a step, and variance reduction adds "
                 "to it. Leave static_graph off; for activation checkpointing, pass use_reentrant=False."
             )
-        self._model, self.latecomers = model, latecomers or Latecomers(model, link)
+        self._model, self.late_parameters = model, late_parameters or LateParameters(model, link)
 
     @contextmanager
     def unsynchronized(self) -> Iterator[None]:
@@ -31,9 +33,9 @@ class Replica:
         finally:
             self._model.require_forward_param_sync = broadcast_due
 
-    def average_latecomers(self, parameters: Iterable[Tensor]) -> None:
+    def average_late_parameters(self, parameters: Iterable[Tensor]) -> None:
         if self._model.require_backward_grad_sync:
-            self.latecomers.average(parameters)
+            self.late_parameters.average(parameters)
 
     @property
     def notes_use(self) -> bool:

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from signsvrg.exchange.comm.link import Link
 from signsvrg.norms import gradient_norms, summing_dtype
-from signsvrg.optim.snapshot import Snapshot
+from signsvrg.optim.snapshot_hooks import Snapshot
+from signsvrg.reduction.batches import Draws
 from signsvrg.reduction.full_gradient import Objective, Terms, delivered_loss, mixes_samples
 from signsvrg.reduction.isolation import ModelState, copy_batch
-from signsvrg.reduction.passes import Draws
 from signsvrg.reduction.randomness import reseed
 
 Differentiate = Callable[[Snapshot, Callable[[], Tensor | None]], Terms | None]

@@ -16,21 +16,17 @@ from signsvrg.exchange.comm.link import Link
 from signsvrg.finite import first_non_finite, non_finite_error
 from signsvrg.kernels.layout import is_plain
 from signsvrg.norms import gradient_norms, total_norm
-from signsvrg.optim.base import optimizer_names
-from signsvrg.optim.partner import parameters_of, partner, require_whole
-from signsvrg.optim.snapshot import Snapshot
-from signsvrg.reduction.agreement import Agreement
+from signsvrg.optim.inspection import optimizer_names, parameters_of
+from signsvrg.optim.snapshot_hooks import Snapshot, hooks_of, require_whole
+from signsvrg.reduction.agreement import MismatchCheck
+from signsvrg.reduction.batches import Draws, likely_samples
 from signsvrg.reduction.ddp import Replica
 from signsvrg.reduction.diagnosis import Diagnosis
-from signsvrg.reduction.full_gradient import Objective, Terms, full_gradient
+from signsvrg.reduction.full_gradient import Objective, Progress, Sketching, Terms, full_gradient, sketch
 from signsvrg.reduction.hooks import GradientHooks
 from signsvrg.reduction.isolation import ModelState
 from signsvrg.reduction.options import Options
-from signsvrg.reduction.passes import Draws
-from signsvrg.reduction.progress import Progress
 from signsvrg.reduction.repeating import KeptBatch, Loss, gradient_at
-from signsvrg.reduction.samples import likely_samples
-from signsvrg.reduction.sketch import Sketching, sketch
 from signsvrg.transfer import upload, wait_for_stream
 from signsvrg.validation import require_format, require_number
 
@@ -61,7 +57,7 @@ class Engine:
         _require_supported(model)
         self._model, self._objective, self._asked = model, objective, options
         self._link, self._replica, self._progress = link, replica, progress
-        self._agreement, self._hooks = Agreement(options.on_mismatch), GradientHooks()
+        self._mismatch, self._hooks = MismatchCheck(options.on_mismatch), GradientHooks()
         self._reached: set[Tensor] = set()  # by an extra pass since the last real one, where DDP takes note of that
         self.snapshot: Snapshot | None = None
         self.snapshots = self.steps = 0
@@ -76,17 +72,17 @@ class Engine:
         self._alpha, self._epoch, self._sizes = 1.0, -1, objective.sizes()
         self._at_snapshot = self._has_v = self._shows_v = self._has_new_hooks = False
 
-    def serve(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
+    def use_optimizer(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
         """Call it before anything else, and again for an optimizer that replaces this one."""
         require_whole(optimizer)
-        self.optimizer, self._partner, self.snapshot = optimizer, partner(optimizer), None
-        self._options = self._asked.completed_for(self._partner, batches_a_step)
+        self.optimizer, self._optimizer_hooks, self.snapshot = optimizer, hooks_of(optimizer), None
+        self._options = self._asked.completed_for(self._optimizer_hooks, batches_a_step)
         self._draws = self._new_draws()
         self._draws.require_end(whole := self._objective.full_pass(0, False, self._draws))
         self._set_epoch_length(whole.epoch or whole.batches)
-        self._take_inventory()
-        self._partner.join(self._names, self._link)
-        self._partner.use_batches(self._gradient_at)
+        self._inspect_model()
+        self._optimizer_hooks.join(self._names, self._link)
+        self._optimizer_hooks.use_batches(self._gradient_at)
         if self._options.diagnose_every and whole.batches is None:
             with self._state.replayed():
                 if self._objective.afresh().full_pass(0, False, Draws(None)).batches is None:
@@ -101,7 +97,7 @@ class Engine:
     @property
     def keeps_batches(self) -> bool:
         """Whether a `loss` may be called again after the real pass, which may have changed the batch."""
-        return self._partner.repeats_batches
+        return self._optimizer_hooks.repeats_batches
 
     def snapshots_across_deliveries(self) -> list[Snapshot]:
         """Those that no full pass has shown which attributes the loop sets for each batch."""
@@ -137,14 +133,14 @@ class Engine:
         metrics |= {name: count for name in _RARE_COUNTERS if (count := getattr(self, name))}
         if self._options.diagnose_every:
             metrics["diagnosis_seconds"] = self.diagnosis_seconds
-        return metrics | (self._diagnosis.figures() if self._diagnosis else {}) | self._partner.figures()
+        return metrics | (self._diagnosis.figures() if self._diagnosis else {}) | self._optimizer_hooks.figures()
 
     def begin_step(self, epoch: int, loss_scale: float, weight: float, loss: Loss, requested: bool = False) -> bool:
         """Takes a snapshot if one is due, and says whether it did. Every rank comes to the same answer.
 
         `loss` evaluates a copy of the step's first batch. The real loss gets the factor `loss_scale` × `weight`.
         """
-        self._agreement.drop()
+        self._mismatch.drop()
         self._hooks.end_real_pass()
         self._loss_scale, self._diagnosis, self._kept = loss_scale, None, []
         due = self._renew_snapshot(epoch, loss, (loss_scale, weight or 1.0), requested)
@@ -153,7 +149,12 @@ class Engine:
         return due
 
     def _renew_snapshot(self, epoch: int, loss: Loss, scales: tuple[float, float], requested: bool) -> bool:
-        due = self._has_changed(epoch) or requested or self._is_due(epoch) or not self._survives_loading(loss, *scales)
+        due = (
+            self._has_changed(epoch)
+            or requested
+            or self._is_due(epoch)
+            or not self._loaded_snapshot_is_valid(loss, *scales)
+        )
         if due:
             self._take_snapshot(epoch, loss, *scales)
         return due
@@ -162,7 +163,7 @@ class Engine:
         """Evaluates g̃ from `loss`, which works on a copy of the batch. The real loss gets the factor `scale`."""
         assert self.snapshot is not None
         self._pending = None
-        self._agreement.drop()
+        self._mismatch.drop()
         (self._alpha, rho), self._batch_scale = self._coefficients(), scale
         samples = int((self._options.count_samples or likely_samples)(batch))
         self.batch_samples += samples * (self._link.size if self._link else 1)
@@ -175,7 +176,7 @@ class Engine:
         with self._state.replayed():
             terms = self._differentiate(self.snapshot, scale, loss)
         if self._at_snapshot and (self._alpha or self._options.estimator == "recursive"):
-            self._agreement.expect(terms or [], self.steps - 1)
+            self._mismatch.expect(terms or [], self.steps - 1)
         if terms:  # only now, since the user's hooks have to see a gradient as the real pass would give it
             torch._foreach_mul_([term for _, term in terms], -self._alpha)
         # Where the snapshot would have skipped this batch, μ leaves it out too, and g stands alone.
@@ -193,7 +194,7 @@ class Engine:
             if not (self._replica and self._replica.notes_use):
                 return self._differentiate(weights, scale, loss)
             # After `backward`, DDP would count all that the pass reaches as used in this step.
-            with self._state.lent(weights), self._hooks.extra_pass(), self._objective.quiet():
+            with self._state.swapped_in(weights), self._hooks.extra_pass(), self._objective.quiet():
                 if (value := loss()) is None or not value.requires_grad:
                     return None if value is None else []
                 gradients = torch.autograd.grad(value * scale, parameters, allow_unused=True)
@@ -224,10 +225,10 @@ class Engine:
     def _trainable(self) -> list[Tensor]:
         return [parameter for parameter in self._optimized if parameter.requires_grad]
 
-    def _differentiate(self, snapshot: Snapshot, scale: float, loss: Loss, rehearsal: bool = False) -> Terms | None:
+    def _differentiate(self, snapshot: Snapshot, scale: float, loss: Loss, trial_run: bool = False) -> Terms | None:
         """One extra pass: the gradient of `scale` times the loss at the snapshot, or None for a skipped batch."""
         state = self._state
-        with state.lent(snapshot), self._hooks.extra_pass(rehearsal), self._objective.quiet():
+        with state.swapped_in(snapshot), self._hooks.extra_pass(trial_run), self._objective.quiet():
             if (value := loss()) is None:
                 return None
             if value.requires_grad:
@@ -240,7 +241,7 @@ class Engine:
     @torch.no_grad()
     def before_backward(self) -> None:
         gradients, factor = self._pending or ([], 0.0)
-        self._agreement.watch()
+        self._mismatch.watch()
         _add_to_gradients(gradients)
         gradients.clear()
         # At a snapshot g − g̃ is exactly zero, which a hook such as PowerSGD's divides by. So it too is shown v.
@@ -258,18 +259,18 @@ class Engine:
         (_, factor), self._pending = self._pending, None
         self._hooks.end_real_pass()
         if self._replica:
-            self._replica.average_latecomers(self._state.parameters)
+            self._replica.average_late_parameters(self._state.parameters)
         self._add_reference(factor)
-        self._partner.use_snapshot(self.snapshot, self._alpha)
+        self._optimizer_hooks.use_snapshot(self.snapshot, self._alpha)
         self._has_v = True
-        self._agreement.check(self._names)
+        self._mismatch.check(self._names)
 
     def before_step(self) -> None:
         """A loop may step without a backward, as for a skipped batch. What is in `.grad` then is no v."""
         self._hooks.end_real_pass()
-        if not self._has_v and self._partner.needs_snapshots():
+        if not self._has_v and self._optimizer_hooks.needs_snapshots():
             self.optimizer.zero_grad()
-            self._partner.use_snapshot(self.snapshot, self._alpha)
+            self._optimizer_hooks.use_snapshot(self.snapshot, self._alpha)
 
     def _add_reference(self, factor: float) -> None:
         assert self.snapshot is not None
@@ -286,7 +287,7 @@ class Engine:
         if callable(coefficient):
             coefficient = float(coefficient(self.steps - 1))
             require_number(f"coefficient at step {self.steps - 1}", coefficient)
-        return self._partner.coefficients(1.0 if coefficient is None else float(coefficient))
+        return self._optimizer_hooks.coefficients(1.0 if coefficient is None else float(coefficient))
 
     def _own(self, gradients: list[Tensor | None]) -> Terms:
         pairs = compress(zip(self._state.parameters, gradients, strict=True), self._state.is_optimized)
@@ -297,7 +298,7 @@ class Engine:
                 raise _sparse_error(self._names[parameter])
         return own
 
-    def _take_inventory(self) -> None:
+    def _inspect_model(self) -> None:
         self._optimized = parameters_of(self.optimizer)
         self._state = ModelState(self._model, self.optimizer, self._objective.users_objects())
         self._hooks.follow(self._state.parameters, self._state.modules)
@@ -314,7 +315,7 @@ class Engine:
             return True
         if every is not None and self.steps - snapshot.step >= every:
             return True
-        wanted = self._partner.wants_snapshot(snapshot)
+        wanted = self._optimizer_hooks.wants_snapshot(snapshot)
         if wanted is not None or every is not None:
             return bool(wanted)
         # Endless data has no epochs, and a sampled μ that stayed for ever would pull towards its own minimum.
@@ -350,9 +351,9 @@ class Engine:
             if not is_current:
                 self._state.fill(now, self._options.share_frozen)
             with self._state.replayed():
-                self._differentiate(now, scale, loss, rehearsal=True)
+                self._differentiate(now, scale, loss, trial_run=True)
 
-    def _survives_loading(self, loss: Loss, loss_scale: float, weight: float) -> bool:
+    def _loaded_snapshot_is_valid(self, loss: Loss, loss_scale: float, weight: float) -> bool:
         """A loaded μ is taken again, uncounted. Nothing less shows that the data and the loss are what they were."""
         if self.snapshot is None or self.has_snapshot:
             return True
@@ -370,10 +371,10 @@ class Engine:
     def _prepare_for_snapshot(self) -> None:
         # Dropped first, to hold one snapshot at a time; if the pass fails, the next step starts it again.
         self.snapshot = None
-        self._partner.use_snapshot(None)
-        self._take_inventory()
+        self._optimizer_hooks.use_snapshot(None)
+        self._inspect_model()
         if self._replica:
-            self._replica.latecomers.welcome(self._state.parameters)
+            self._replica.late_parameters.broadcast_new(self._state.parameters)
 
     def _take_snapshot(self, epoch: int, loss: Loss, loss_scale: float, weight: float) -> None:
         self._prepare_for_snapshot()
@@ -387,12 +388,12 @@ class Engine:
         snapshot.gradient, snapshot.gradient_norms, samples = found
         self.snapshot, self.snapshots = snapshot, snapshot.number
         self.full_pass_samples += samples
-        self._partner.snapshot_taken(snapshot)
+        self._optimizer_hooks.snapshot_taken(snapshot)
 
     @property
     def _rounds_reference(self) -> bool:
         """An estimate need not travel in full precision, where it would outweigh the signs."""
-        return self._partner.stepper.sends_signs and self._draws.count is not None
+        return self._optimizer_hooks.stepper.sends_signs and self._draws.count is not None
 
     def _reference_gradient(
         self, snapshot: Snapshot, seed: int, loss_scale: float, weight: float, link: Link | None
@@ -435,7 +436,7 @@ class Engine:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         require_format(state, FORMAT_VERSION, "The variance reducer's state")
-        self._take_inventory()
+        self._inspect_model()
         self.snapshot = state["snapshot"] and Snapshot.from_state_dict(state["snapshot"], self._state.parameters)
         if self.snapshot and len(self.snapshot.buffers) != len(self._state.buffers()):
             self.snapshot = None

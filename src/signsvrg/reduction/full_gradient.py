@@ -1,23 +1,30 @@
-"""μ: the mean gradient at a snapshot, over all ranks' reference data."""
+"""μ: the mean gradient at a snapshot, over all ranks' reference data.
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+After a resume, μ is taken again and compared with the stored one. Sketches spare sending it for that.
+"""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
+from tqdm.auto import tqdm
 
 from signsvrg.exchange.comm.link import Link
 from signsvrg.norms import summing_dtype
-from signsvrg.optim.snapshot import Snapshot
+from signsvrg.optim.snapshot_hooks import Snapshot
+from signsvrg.reduction.batches import Draws, Pass
 from signsvrg.reduction.isolation import ModelState
-from signsvrg.reduction.passes import Draws, Pass
-from signsvrg.reduction.progress import Progress
 from signsvrg.reduction.randomness import reseed
 
 Terms = list[tuple[Tensor, Tensor]]  # a parameter, and what is to be added to its gradient
+Progress = Callable[[str, int | None], AbstractContextManager[Callable[[], object]]]
+"""Opens a bar with a title and a number of batches, and yields the function that counts a batch."""
+_WIDTH = 64
 
 
 class Objective(Protocol):
@@ -53,7 +60,7 @@ def mixes_samples(state: ModelState) -> bool:
 
 
 def delivered_loss(objective: Objective, snapshot: Snapshot, batch: Any, index: int) -> Tensor | None:
-    """The loss of a batch from `Objective.full_pass`, while the model is lent to `snapshot`."""
+    """The loss of a batch from `Objective.full_pass`, while the model has the values of `snapshot`."""
     with snapshot.attributes.delivering():
         delivered = objective.deliver(batch)
     return objective.pass_loss(delivered, index)
@@ -118,3 +125,36 @@ def accumulate(sums: dict[Tensor, Tensor], terms: Terms, weight: float) -> None:
             sums[parameter] = torch.zeros_like(gradient, dtype=summing_dtype(gradient))
     if terms:
         torch._foreach_add_([sums[parameter] for parameter, _ in terms], [term for _, term in terms], alpha=weight)
+
+
+@contextmanager
+def tqdm_bar(title: str, batches: int | None) -> Iterator[Callable[[], object]]:
+    with tqdm(desc=title, total=batches, leave=False, file=sys.stdout) as bar:
+        yield bar.update
+
+
+def sketch(gradient: Tensor) -> Tensor:
+    """A count sketch: it is linear, and keeps the norm in expectation."""
+    rows = torch.nn.functional.pad(gradient.reshape(-1), (0, -gradient.numel() % _WIDTH)).view(-1, _WIDTH)
+    signs = torch.randint(2, rows.shape, generator=torch.Generator().manual_seed(0), dtype=torch.int8, device="cpu")
+    return (rows * (2 * signs - 1).to(rows.device)).sum(dim=0)
+
+
+class Sketching(Link):
+    """Sums sketches in place of gradients."""
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link.device, link.group)
+
+    def sum_gradients(
+        self,
+        parameters: Sequence[Tensor],
+        own: Mapping[Tensor, Tensor],
+        rounded: bool = False,
+        holders: Sequence[float] | None = None,
+    ) -> dict[Tensor, Tensor]:
+        assert holders is not None
+        used = (parameter for parameter, count in zip(parameters, holders, strict=True) if count)
+        sums = {p: sketch(own[p]) if p in own else p.new_zeros(_WIDTH, dtype=summing_dtype(p)) for p in used}
+        self.sum_(list(sums.values()))
+        return sums

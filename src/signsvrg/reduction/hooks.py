@@ -40,7 +40,7 @@ class GradientHooks:
         self._owners: list[tuple[Sequence[Any], str]] = []
         self._changes: dict[Hashable, bool] = {}  # for each hook that has been called
         self._kept: list[_Entry] = []
-        self._served: set[Hashable] = set()  # watchers that a rehearsal has shown the coming real pass
+        self._served: set[Hashable] = set()  # watchers that a trial_run has shown the coming real pass
         self._observed: list[_Entry] = []
 
     def follow(self, parameters: Sequence[Tensor], modules: Sequence[nn.Module]) -> None:
@@ -66,8 +66,8 @@ class GradientHooks:
         return any(not isinstance(hook, Hook) for holder in holders for hook in holder.values())
 
     @contextmanager
-    def extra_pass(self, rehearsal: bool = False) -> Iterator[None]:
-        """A `rehearsal` has the real pass's weights and batch, so a watcher can see it in place of that pass."""
+    def extra_pass(self, trial_run: bool = False) -> Iterator[None]:
+        """A `trial_run` has the real pass's weights and batch, so a watcher can see it in place of that pass."""
         self.end_real_pass()
         live = self._entries()
         before = {id(entry.holder): (entry.holder, dict(entry.holder)) for entry in (*live, *self._kept)}
@@ -76,7 +76,7 @@ class GradientHooks:
                 del entry.holder[entry.number]
             for entry in self._kept:
                 if self._changes.get(entry.key, True):
-                    entry.holder[entry.number] = partial(self._in_extra_pass, entry, rehearsal)
+                    entry.holder[entry.number] = partial(self._in_extra_pass, entry, trial_run)
             yield
         finally:
             for entry in self._entries():  # those that the step has registered go too
@@ -99,12 +99,12 @@ class GradientHooks:
             if entry.number in entry.holder:
                 entry.holder[entry.number] = entry.hook
 
-    def _in_extra_pass(self, entry: _Entry, rehearsal: bool, *arguments: Any) -> Any:
-        if entry.key in self._changes and not (rehearsal and entry.key in self._served):  # as it may be called twice
+    def _in_extra_pass(self, entry: _Entry, trial_run: bool, *arguments: Any) -> Any:
+        if entry.key in self._changes and not (trial_run and entry.key in self._served):  # as it may be called twice
             return entry.hook(*arguments) if self._changes[entry.key] else None
-        with as_real_pass() if rehearsal else nullcontext():
+        with as_real_pass() if trial_run else nullcontext():
             result = self._call(entry, arguments)
-        if rehearsal and not self._changes[entry.key]:
+        if trial_run and not self._changes[entry.key]:
             self._served.add(entry.key)
         return result
 

@@ -1,10 +1,13 @@
-"""Lends the model to an extra pass, and takes it back as it was."""
+"""Lets an extra pass run at the snapshot's weights, buffers and attributes, and then puts the model back as it was."""
 
 import copy
+import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, repeat
 from operator import attrgetter, methodcaller
+from types import FrameType
 from typing import Any
 
 import torch
@@ -13,12 +16,11 @@ from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
 from signsvrg.kernels.layout import is_plain
-from signsvrg.optim.partner import parameters_of
-from signsvrg.optim.snapshot import Snapshot
-from signsvrg.reduction.attributes import Attributes, Memo, find_holders
-from signsvrg.reduction.copies import can_share, copies, lazy_copies, lazy_copy
+from signsvrg.optim.inspection import parameters_of
+from signsvrg.optim.snapshot_hooks import Snapshot
+from signsvrg.reduction.attributes import Attributes, can_share, copies, find_holders, lazy_copies, lazy_copy
+from signsvrg.reduction.object_graph import Memo
 from signsvrg.reduction.randomness import find_generators, remember, replayed
-from signsvrg.reduction.signals import deferred_signals
 
 _active = False
 _SMALL, _NUMBERS = 2**14, (torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.int64)
@@ -31,6 +33,9 @@ _BUFFERS, _DATA, _GRADIENT, _VALUES = (
     methodcaller("values"),
 )
 _NOT_SEARCHED = frozenset({*vars(nn.Module()), "_trainer", "_fabric"})
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)
+]
 
 
 def in_extra_pass() -> bool:
@@ -128,11 +133,11 @@ class ModelState:
         snapshot.attributes = Attributes(self._holders, memo)
 
     @contextmanager
-    def lent(self, snapshot: Snapshot) -> Iterator[None]:
+    def swapped_in(self, snapshot: Snapshot) -> Iterator[None]:
         """Inside, the model is a copy of the snapshot, and has no gradients yet. Generators run on."""
         global _active
         memo, parameters = dict(self._own_ids), self.parameters
-        with deferred_signals(), self._buffers_from(snapshot.buffers, memo), snapshot.attributes.lent(memo):
+        with deferred_signals(), self._buffers_from(snapshot.buffers, memo), snapshot.attributes.swapped_in(memo):
             weights, live = list(map(_DATA, parameters)), list(map(_GRADIENT, parameters))
             try:
                 _active = True
@@ -181,3 +186,30 @@ class ModelState:
                         del holder[name]
                 for name, buffer in before.items():
                     holder[name] = buffer
+
+
+@contextmanager
+def deferred_signals() -> Iterator[None]:
+    """Runs Python's signal handlers after the block, since they may save a checkpoint. A second Ctrl-C gets through."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    handlers: dict[int, Any] = {number: handler for number in _SIGNALS if callable(handler := signal.getsignal(number))}
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGINT and number in received:
+            received.remove(number)
+            handlers[number](number, frame)
+        else:
+            received.append(number)
+
+    try:
+        for number in handlers:
+            signal.signal(number, hold)
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in received:
+            handlers[number](number, None)

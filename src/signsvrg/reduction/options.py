@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
-from signsvrg.optim.partner import Partner
+from signsvrg.optim.snapshot_hooks import SnapshotHooks
 from signsvrg.reduction.agreement import MODES
 from signsvrg.validation import require_count, require_number
 
@@ -45,7 +45,7 @@ class Options:
         if self.reference_batches not in (None, "all"):
             require_count("reference_batches (the alternative to 'all')", self.reference_batches)
 
-    def completed_for(self, optimizer: Partner, batches_a_step: int = 1) -> "Options":
+    def completed_for(self, optimizer: SnapshotHooks, batches_a_step: int = 1) -> "Options":
         """Fills in what the user left out with the optimizer's own defaults, if it has any."""
         if optimizer.estimator not in (None, self.estimator):
             raise ValueError(

@@ -1,13 +1,17 @@
-"""Which indices a pass visits, for a stock DataLoader over an indexed data set."""
+"""Which indices a pass visits, for a stock DataLoader over an indexed data set.
+
+To make μ exact with only the batch sizes that training has, some batches overlap, and their samples weigh less.
+"""
 
 import copy
 import itertools
+import math
 import random
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch.distributed as dist
@@ -15,13 +19,17 @@ from torch import Tensor
 from torch.utils import data
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
-from signsvrg.reduction.covering import Planned, chunks, cover, deal, overlaps
 from signsvrg.reduction.private_copy import PrivateCopy
 from signsvrg.reduction.randomness import replayed, reseed
 
 _SEED = 0x5167_5376
 _LISTED_A_DRAW = 1000  # batches
 _FREE_OVERLAPS = 64  # beyond these, exactness may at most double a pass
+
+
+class Planned(NamedTuple):
+    indices: Any
+    share: float = 1.0  # the weight of each of its samples
 
 
 @dataclass(frozen=True)
@@ -230,3 +238,40 @@ def _population(sampler: Any, size: int, drop_last: bool, shard: Shard) -> Popul
     if kind is data.WeightedRandomSampler and sampler.replacement:
         return Population(range(len(sampler.weights)), True, *rest, weights=sampler.weights)
     return None
+
+
+def chunks(order: Sequence[Any], size: int) -> list[Planned]:
+    return [Planned(order[first : first + size]) for first in range(0, len(order), size)]
+
+
+def overlaps(count: int, size: int) -> int:
+    """How many windows `cover` needs."""
+    return (size + count % size) // math.gcd(count, size) if count % size else 0
+
+
+def cover(order: Sequence[Any], size: int) -> list[Planned]:
+    """Full batches only, in which each sample has a weight of 1 in all. There must be at least `size` samples.
+
+    The last full batch and the remainder form a ring. Windows that go round it meet each sample equally often.
+    """
+    if not (windows := overlaps(len(order), size)):
+        return chunks(order, size)
+    first = len(order) - size - len(order) % size
+    ring = list(order[first:])
+    stride = len(ring) // windows
+    turns = [Planned((ring + ring)[i * stride :][:size], stride / size) for i in range(windows)]
+    return chunks(order[:first], size) + turns
+
+
+def deal(batches: Sequence[Planned], rank: int, ranks: int) -> list[Planned]:
+    """All ranks get as many batches, and the same size at each turn. A batch that is repeated splits its weight."""
+    by_size: dict[int, list[Planned]] = {}
+    for batch in batches:
+        by_size.setdefault(len(batch.indices), []).append(batch)
+    own = []
+    for alike in by_size.values():
+        slots = len(alike) + -len(alike) % ranks
+        for slot in range(rank, slots, ranks):
+            indices, share = alike[slot % len(alike)]
+            own.append(Planned(indices, share / len(range(slot % len(alike), slots, len(alike)))))
+    return own

@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torch.utils.data.dataloader import _BaseDataLoaderIter
 
+from signsvrg.reduction.object_graph import MOST_ITEMS, copy_nested
 from signsvrg.reduction.randomness import GENERATOR_TYPES
 
 _SHARED = (Tensor, nn.Module, type, FunctionType, MethodType, ModuleType)
-_MOST_ITEMS = 256  # a longer list holds samples, and nothing that reading changes
 
 
 class PrivateCopy:
@@ -30,21 +30,13 @@ class PrivateCopy:
         self.source = self._copied(original, iterable_only=True)
 
     def _copied(self, value: Any, iterable_only: bool) -> Any:
-        if id(value) not in self._memo:
-            self._memo[id(value)] = value  # until the copy exists
-            self._memo[id(value)] = self._copy(value, iterable_only)
-        return self._memo[id(value)]
+        # What a container holds is data, and so is copied only if reading could move it.
+        return copy_nested(value, self._memo, lambda leaf: self._copy(leaf, iterable_only or leaf is not value))
 
     def _copy(self, value: Any, iterable_only: bool) -> Any:
         kind = type(value)
         if isinstance(value, GENERATOR_TYPES):
             return copy.deepcopy(value)
-        if kind in (list, tuple, dict):
-            if len(value) > _MOST_ITEMS:
-                return copy.copy(value)
-            if kind is dict:
-                return {key: self._copied(item, True) for key, item in value.items()}
-            return kind(self._copied(item, True) for item in value)
         if isinstance(value, io.IOBase) and kind not in (io.BytesIO, io.StringIO):
             return self._reopened(value) if not value.closed and value.readable() and not value.isatty() else value
         indexed = isinstance(value, Dataset) and not isinstance(value, IterableDataset)
@@ -104,7 +96,7 @@ class PrivateCopy:
         def numbers(value: Any, depth: int) -> Any:
             if isinstance(value, list | tuple | dict) and depth:
                 items = value.values() if isinstance(value, dict) else value
-                return [len(value), *(numbers(item, depth - 1) for item in itertools.islice(items, _MOST_ITEMS))]
+                return [len(value), *(numbers(item, depth - 1) for item in itertools.islice(items, MOST_ITEMS))]
             if isinstance(value, Iterator):
                 return object()  # unequal to any other: an iterator is a position
             return value if isinstance(value, Number | str) else None

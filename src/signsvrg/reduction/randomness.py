@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from signsvrg.reduction.object_graph import reachable
+
 GENERATOR_TYPES = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
 _LEAVES = frozenset({type(None), bool, int, float, str})
 _DEPTH, _MOST_PARTS = 6, 100
@@ -19,15 +21,8 @@ _DEPTH, _MOST_PARTS = 6, 100
 
 def find_generators(roots: Iterable[Any]) -> list[Any]:
     """Those within a few steps of the roots, through attributes, containers and closures."""
-    level, seen, found = list(roots), {}, []
-    for _ in range(_DEPTH):
-        fresh = {id(value): value for value in level if id(value) not in seen}
-        seen.update(fresh)
-        found += [
-            v for v in fresh.values() if isinstance(v, GENERATOR_TYPES) and not isinstance(v, random.SystemRandom)
-        ]
-        level = [part for value in fresh.values() for part in itertools.islice(_parts(value), _MOST_PARTS)]
-    return found
+    found = reachable(roots, lambda value: itertools.islice(_parts(value), _MOST_PARTS), _DEPTH)
+    return [each for each in found if isinstance(each, GENERATOR_TYPES) and not isinstance(each, random.SystemRandom)]
 
 
 def _parts(value: Any) -> Iterable[Any]:

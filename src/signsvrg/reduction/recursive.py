@@ -4,13 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
 from signsvrg.finite import first_non_finite
-from signsvrg.optim.snapshot import Snapshot
+from signsvrg.optim.snapshot_hooks import Snapshot
+from signsvrg.reduction.batches import Draws
 from signsvrg.reduction.engine import Engine
-from signsvrg.reduction.passes import Draws
+from signsvrg.reduction.full_gradient import Objective
+from signsvrg.reduction.options import Options
 from signsvrg.reduction.repeating import Loss
 
 
@@ -25,10 +28,10 @@ class RecursiveEngine(Engine):
     _scale = 0.0  # the factor that `.grad` has on v so far in this step
 
     @override
-    def serve(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
-        super().serve(optimizer, batches_a_step)
+    def use_optimizer(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
+        super().use_optimizer(optimizer, batches_a_step)
         self._next = None
-        if self._partner.stepper.sends_signs:
+        if self._optimizer_hooks.stepper.sends_signs:
             raise ValueError(
                 "Under exchange='mean' or 'vote' each rank would have a v of its own to carry on, which no checkpoint "
                 "holds. Use estimator='snapshot', or an exchange that averages gradients, such as 'onebit'."
@@ -91,3 +94,8 @@ class RecursiveEngine(Engine):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self._next = None
+
+
+def build_engine(model: nn.Module, objective: Objective, options: Options, *rest: Any) -> Engine:
+    """The engine of the estimator that the options name. It takes the arguments of `Engine`."""
+    return (RecursiveEngine if options.estimator == "recursive" else Engine)(model, objective, options, *rest)

@@ -13,16 +13,15 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from signsvrg.exchange.comm.link import Link
-from signsvrg.optim.partner import parameters_of, partner
+from signsvrg.optim.inspection import parameters_of
+from signsvrg.optim.snapshot_hooks import hooks_of
+from signsvrg.reduction.batches import Draws, Pass, columns
 from signsvrg.reduction.ddp import Replica
-from signsvrg.reduction.engine import Engine
+from signsvrg.reduction.full_gradient import tqdm_bar
 from signsvrg.reduction.isolation import copy_batch
 from signsvrg.reduction.options import Coefficient, Estimator, Options, ReferenceBatches
-from signsvrg.reduction.passes import Draws, Pass
-from signsvrg.reduction.progress import tqdm_bar
-from signsvrg.reduction.recursive import RecursiveEngine
+from signsvrg.reduction.recursive import build_engine
 from signsvrg.reduction.reference_data import ReferenceData, reference_data
-from signsvrg.reduction.samples import columns
 
 
 @dataclass
@@ -139,9 +138,8 @@ class VarianceReducer:
                 "inside it, or each rank would get a μ of its own. FSDP and DeepSpeed are not supported."
             )
         objective = _Objective(loss_fn, partial(reference_data, loader, count_samples), replica)
-        kind = RecursiveEngine if estimator == "recursive" else Engine
-        self._engine = kind(model, objective, options, link, replica, tqdm_bar if progress_bar else None)
-        self._engine.serve(optimizer)
+        self._engine = build_engine(model, objective, options, link, replica, tqdm_bar if progress_bar else None)
+        self._engine.use_optimizer(optimizer)
         self._optimizer, self._loss_fn, self._scaler = optimizer, loss_fn, scaler
         self._batches = 0
 
@@ -188,7 +186,7 @@ class VarianceReducer:
         (self._scaler.scale(loss * weight) if self._scaler else loss * weight).backward()
         engine.after_backward()
         # A sign step looks for itself, which on a GPU spares a second wait.
-        step_looks = not loss.is_cpu and partner(self._optimizer).finds_non_finite
+        step_looks = not loss.is_cpu and hooks_of(self._optimizer).finds_non_finite
         if not (step_looks or (self._scaler and self._scaler.is_enabled())):
             engine.require_finite()
         return loss.detach()

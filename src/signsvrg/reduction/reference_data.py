@@ -15,13 +15,11 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
-from signsvrg.reduction.covering import Planned
+from signsvrg.reduction.batches import Draws, Pass, Positions, WeightedBatch, at_positions, certain_samples
 from signsvrg.reduction.isolation import copy_batch
-from signsvrg.reduction.passes import Draws, Pass, Positions, WeightedBatch, at_positions
-from signsvrg.reduction.plans import Plans, Shard, listed_plans, population_of
+from signsvrg.reduction.plans import Planned, Plans, Shard, listed_plans, population_of
 from signsvrg.reduction.private_copy import PrivateCopy
 from signsvrg.reduction.randomness import replayed
-from signsvrg.reduction.samples import certain_samples
 
 CountSamples = Callable[[Any], int] | None
 _LOADER_SETTINGS = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from signsvrg.exchange.comm.link import Link
-from signsvrg.optim.snapshot import Snapshot
+from signsvrg.optim.snapshot_hooks import Snapshot
 from signsvrg.reduction.full_gradient import Terms, accumulate
 from signsvrg.reduction.isolation import ModelState
 

@@ -17,10 +17,11 @@ from signsvrg.bench.errors import UsageError
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.learner import Learner
 from signsvrg.bench.training.schedule import Schedule
-from signsvrg.bench.training.settings import LOCAL_KEYS, choice_of, needs_our_strategy
+from signsvrg.bench.training.settings import exchange_settings, needs_our_strategy, strategy_arguments
 from signsvrg.devices import describe
+from signsvrg.exchange.catalog import check_compatible
 from signsvrg.lightning import SVRGShardedStrategy, SVRGStrategy
-from signsvrg.lightning.checkpoints.atomic import write_checkpoints_atomically
+from signsvrg.lightning.checkpoints.files import write_checkpoints_atomically
 
 _NOTHING_TO_ACT_ON = (
     r".*does not have many workers",  # the data is in memory, or has data.workers
@@ -79,12 +80,10 @@ def _from_launcher(devices: Any, hosts: int) -> dict[str, Any]:
 
 
 def build_strategy(config: DictConfig) -> SVRGStrategy | SVRGShardedStrategy:
-    shared = {key: config[key] for key in ("exchange", "island_size", *LOCAL_KEYS)}
-    shared["timeout"] = timedelta(seconds=config.timeout_seconds)
+    arguments: dict[str, Any] = strategy_arguments(config) | {"timeout": timedelta(seconds=config.timeout_seconds)}
     if config.shard:
-        return SVRGShardedStrategy(**shared)
-    own = {key: config[key] for key in ("powersgd_rank", "local_checkpoints")}
-    return SVRGStrategy(**shared, **own, gradient_as_bucket_view=True)
+        return SVRGShardedStrategy(**arguments)
+    return SVRGStrategy(**arguments, local_checkpoints=config.local_checkpoints, gradient_as_bucket_view=True)
 
 
 def describe_devices(trainer: Trainer) -> str:
@@ -110,7 +109,7 @@ def try_optimizer(config: DictConfig, learner: Learner, trainer: Trainer) -> Non
     """Builds it once and drops it, so that a bad setting fails before any rank or file exists."""
     trainer.precision_plugin.convert_module(learner).to(trainer.strategy.root_device)
     optimizer = learner.new_optimizer(trainer)
-    choice_of(config).require_fit(optimizer)
+    check_compatible(exchange_settings(config), optimizer)
     if (rotated := getattr(optimizer, "rotated", None)) is not None and trainer.is_global_zero:
         matrices = [name for name, p in learner.named_parameters() if p.dim() > 1 and p.requires_grad]
         others = [name for name in matrices if name not in rotated]

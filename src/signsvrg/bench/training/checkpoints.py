@@ -11,11 +11,11 @@ from lightning.pytorch.callbacks import Checkpoint
 from typing_extensions import override
 
 from signsvrg.bench.training.learner import Learner
-from signsvrg.bench.training.preemption import TIME_UP, Preempted, StopRequest
+from signsvrg.bench.training.preemption import Preempted, listen
 from signsvrg.bench.training.recorder import Recorder, ends_epoch
 from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.comm.poll import Poll
-from signsvrg.lightning.exchanging import Exchanging
+from signsvrg.lightning.base import ExchangeStrategy
+from signsvrg.lightning.stopping import TIME_UP, StopRequest
 from signsvrg.validation import require_format
 
 FORMAT_VERSION = 1
@@ -41,22 +41,23 @@ class LastCheckpoint(Checkpoint):
     ) -> None:
         self._path, self._every, self._stop, self._recorder = path, every_n_steps, stop, recorder
         self._last_step, self._seconds = 0, seconds
-        self._poll: Poll | None = None
+
+    @override
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if isinstance(trainer.strategy, ExchangeStrategy):
+            trainer.strategy.stop_request = self._stop
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._stop.listen()  # in place of Lightning's SIGTERM handler, which starts a collective wherever it is
+        listen(self._stop)  # in place of Lightning's SIGTERM handler, which starts a collective wherever it is
         self._stop.deadline = time.monotonic() + self._seconds
         self._last_step = trainer.global_step
-        if isinstance(trainer.strategy, Exchanging):
-            self._poll = trainer.strategy.new_poll()
-        elif trainer.world_size > 1:
-            self._poll = Poll(Link(trainer.strategy.root_device))
+        if not isinstance(trainer.strategy, ExchangeStrategy):  # which has connected it
+            self._stop.connect(Link(trainer.strategy.root_device) if trainer.world_size > 1 else None)
 
     @override
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._poll:
-            self._poll.close()
+        self._stop.close()
 
     @override
     def on_train_batch_end(
@@ -65,7 +66,7 @@ class LastCheckpoint(Checkpoint):
         step = trainer.global_step
         stepped, self._last_step = step > self._last_step, step
         if stepped and not ends_epoch(trainer, batch_idx):
-            stop = self._poll.ask(self._stop.signal) if self._poll else self._stop.signal
+            stop = self._stop.agreed(step)
             if stop or (self._every and step % self._every == 0):
                 self._save(trainer, stop)
 

@@ -8,12 +8,12 @@ from lightning.pytorch import Trainer
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.folder import RunFolder
 from signsvrg.files import write_text
-from signsvrg.lightning.checkpointing import Checkpointing
-from signsvrg.lightning.checkpoints.disks import first_on_disk
+from signsvrg.lightning.base import ExchangeStrategy
+from signsvrg.lightning.checkpoints.files import first_on_disk
 
 
 @dataclass
-class Standing:
+class StartState:
     """What all ranks agree on before the run starts."""
 
     earlier: dict[str, Any] | None  # its run.json, if it has trained
@@ -22,14 +22,14 @@ class Standing:
     result: dict[str, Any] | None = None
 
 
-def on_one_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> Standing:
-    return Standing(folder.earlier_run(config), trainer.is_global_zero, result=folder.finished_result(config))
+def on_one_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> StartState:
+    return StartState(folder.earlier_run(config), trainer.is_global_zero, result=folder.finished_result(config))
 
 
-def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> Standing:
+def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> StartState:
     """Starts the ranks and settles who is which. A folder that is new or behind gets its records from a peer."""
     strategy = trainer.strategy
-    assert isinstance(strategy, Checkpointing)
+    assert isinstance(strategy, ExchangeStrategy)
     if strategy.launcher is not None:
         strategy.launcher.launch(lambda: None, trainer=trainer)
     earlier, problem = None, None
@@ -37,7 +37,7 @@ def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) ->
         earlier = folder.earlier_run(config)
     except UsageError as error:
         problem = str(error)
-    link = strategy.meet(trainer, None).link
+    link = strategy.rendezvous(trainer, None).link
     rows = folder.history.stat().st_size if earlier and folder.history.exists() else 0
     found = link.gather_objects((problem, earlier and earlier["id"], rows, bool(folder.finished_result(config))))
     problems, identifiers, lengths, finished = zip(*found, strict=True)
@@ -54,11 +54,11 @@ def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) ->
             earlier = records[0]
         if any(finished):
             result = strategy.broadcast(folder.finished_result(config), finished.index(True))
-    meeting = strategy.meet(trainer, folder.checkpoint if earlier and not result else None)
-    writes = first_on_disk(meeting.link, folder.path, meeting.launch, trainer.local_rank == 0)
+    rendezvous = strategy.rendezvous(trainer, folder.checkpoint if earlier and not result else None)
+    writes = first_on_disk(rendezvous.link, folder.path, rendezvous.launch, trainer.local_rank == 0)
     if writes and records and earlier:
         folder.write("run", earlier)
         write_text(folder.history, records[1] or "")
     if writes and result:
         folder.write("result", result)
-    return Standing(earlier, writes, earlier["id"] if earlier else meeting.launch, result)
+    return StartState(earlier, writes, earlier["id"] if earlier else rendezvous.launch, result)

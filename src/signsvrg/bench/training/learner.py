@@ -16,7 +16,7 @@ from signsvrg.bench.training.measure import Scores
 from signsvrg.bench.training.optimizers import build_optimizer, evaluating, has_modes
 from signsvrg.bench.training.schedule import Schedule
 from signsvrg.bench.training.sharding import shard_network
-from signsvrg.exchange.shards import local
+from signsvrg.exchange.fsdp import local
 from signsvrg.finite import first_non_finite, non_finite_error
 
 # Format version 1 has it under this name. Left to the data module, the key would change with the name of its class.

@@ -16,7 +16,7 @@ from signsvrg.bench.training.joined import Joined
 from signsvrg.bench.training.muon import muon
 from signsvrg.hidden import find_hidden, hidden_matrices
 from signsvrg.optim.eigensign import EigenSign
-from signsvrg.optim.partner import parameters_of
+from signsvrg.optim.inspection import parameters_of
 
 _FUSED = (torch.optim.Adam, torch.optim.AdamW, torch.optim.SGD)
 

@@ -1,19 +1,18 @@
 """Turns a signal to stop into a request that training answers between steps."""
 
-import math
 import os
 import re
 import shutil
 import signal
 import subprocess
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from signsvrg.lightning.stopping import StopRequest
 
 # SLURM sends USR1 to the scripts in slurm/ and USR2 to submitit's jobs ahead of the time limit.
 REQUEUE_SIGNALS = tuple(getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name))
 _SIGNALS = (signal.SIGTERM, *REQUEUE_SIGNALS)
-TIME_UP = 1  # stands for the end of trainer.max_time. Any of those signals is larger, and so wins among ranks
 
 
 class Preempted(SystemExit):
@@ -24,22 +23,9 @@ class Preempted(SystemExit):
         self.number = number
 
 
-class StopRequest:
-    def __init__(self) -> None:
-        self._signal = 0
-        self.deadline = math.inf  # on the clock of time.monotonic
-
-    @property
-    def signal(self) -> int:
-        """The first that has come, or TIME_UP, or 0."""
-        return self._signal or (TIME_UP if time.monotonic() >= self.deadline else 0)
-
-    def listen(self) -> None:
-        for number in _SIGNALS:
-            signal.signal(number, self._note)
-
-    def _note(self, number: int, _: object) -> None:
-        self._signal = self._signal or number
+def listen(request: StopRequest) -> None:
+    for number in _SIGNALS:
+        signal.signal(number, request.note)
 
 
 @contextmanager
@@ -47,7 +33,7 @@ def stop_requests() -> Iterator[StopRequest]:
     handlers = {number: signal.getsignal(number) for number in _SIGNALS}
     outer = getattr(handlers[signal.SIGTERM], "__self__", None)
     request = outer if isinstance(outer, StopRequest) else StopRequest()
-    request.listen()
+    listen(request)
     try:
         yield request
     finally:

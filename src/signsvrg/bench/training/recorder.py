@@ -11,13 +11,14 @@ from typing_extensions import override
 
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.history import COLUMNS, DIAGNOSED, History
-from signsvrg.bench.training.costs import link_costs
 from signsvrg.bench.training.feed import Feed
 from signsvrg.bench.training.learner import Learner
-from signsvrg.bench.training.measure import Scores, measure
-from signsvrg.exchange.comm.traffic import Traffic
+from signsvrg.bench.training.measure import Scores, link_costs, measure
+from signsvrg.exchange.comm.link import Traffic
 from signsvrg.lightning import SVRGCallback
 from signsvrg.transfer import wait_for_stream
+
+_SHOWN = {"batch_loss": ".4g", "train_loss": ".4g", "val_loss": ".4g", "val_accuracy": ".2%", "seconds": ".1f"}
 
 
 class Recorder(Callback):
@@ -245,3 +246,19 @@ class Recorder(Callback):
 def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:
     stops = trainer.should_stop and not (trainer.min_epochs or trainer.min_steps)
     return stops or batch_idx + 1 >= trainer.num_training_batches or trainer.global_step == trainer.max_steps
+
+
+class EpochLines(Callback):
+    """Prints each epoch's last row, as progress for a log file."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder = recorder
+
+    @override
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        row = self._recorder.last_row
+        figures = [f"{name.replace('_', ' ')} {row[name]:{style}}" for name, style in _SHOWN.items() if name in row]
+        if row.get("link_bits_sent"):
+            figures += [f"link {row['link_bits_sent'] / 1e6:,.1f} Mbit", f"waiting for it {row['link_wait_share']:.0%}"]
+        if trainer.local_rank == 0:
+            print(f"Epoch {trainer.current_epoch + 1}, step {trainer.global_step:,}: {', '.join(figures)}", flush=True)

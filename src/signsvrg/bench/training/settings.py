@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Collection
-from dataclasses import fields
 from importlib.util import find_spec
 from typing import Any
 
@@ -14,11 +13,11 @@ from signsvrg.bench.tasks.images.augmentation import FILLS, FLIPS
 from signsvrg.bench.tracking.session import MODES
 from signsvrg.bench.training.partition import PARTITIONS
 from signsvrg.bench.training.schedule import DECAYS
-from signsvrg.exchange.catalog import EXCHANGES, Choice
-from signsvrg.exchange.local.options import LocalOptions
+from signsvrg.exchange.catalog import checked_settings, exchange_names
+from signsvrg.exchange.settings import LOCAL_STEP_SETTINGS, Settings
 from signsvrg.validation import require_count, require_number
 
-LOCAL_KEYS = tuple(field.name for field in fields(LocalOptions) if field.name != "exchange")
+_EXCHANGE_KEYS = ("exchange", "island_size", "sync_every", *LOCAL_STEP_SETTINGS, "powersgd_rank", "topk_density")
 
 
 def check_settings(config: DictConfig) -> None:
@@ -46,7 +45,7 @@ def check_settings(config: DictConfig) -> None:
         require_count("trainer.max_epochs", config.trainer.max_epochs)
     _check_recipe(config)
     _check_tuning(config)
-    _require_choice("exchange", config.exchange, EXCHANGES)
+    _require_choice("exchange", config.exchange, exchange_names())
     _require_choice("data.partition", data.partition, PARTITIONS)
     _require_choice("schedule.decay", config.schedule.decay, DECAYS)
     if config.logger.wandb:
@@ -57,8 +56,7 @@ def check_settings(config: DictConfig) -> None:
             "Run: pip install pytorch-optimizer"
         )
 
-    choice = choice_of(config)
-    local = choice.local
+    local = exchange_settings(config).local
     if config.shard and config.variance_reduction.enabled:
         raise UsageError(
             f"optimizer={config.optimizer_name} takes snapshots, which a sharded model cannot. Use another, such as "
@@ -123,9 +121,13 @@ def _check_tuning(config: DictConfig) -> None:
         )
 
 
-def choice_of(config: DictConfig) -> Choice:
-    local = {key: config[key] for key in LOCAL_KEYS}
-    return Choice.of(config.exchange, config.island_size, config.powersgd_rank, config.shard, **local)
+def strategy_arguments(config: DictConfig) -> dict[str, Any]:
+    """Those that both strategies take."""
+    return {key: config[key] for key in _EXCHANGE_KEYS}
+
+
+def exchange_settings(config: DictConfig) -> Settings:
+    return checked_settings(**strategy_arguments(config), sharded=config.shard)
 
 
 def needs_our_strategy(config: DictConfig) -> str | None:

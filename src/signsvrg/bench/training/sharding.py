@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
 
-from signsvrg.exchange.shards import fsdp_modules, reshard
+from signsvrg.exchange.fsdp import fsdp_modules, reshard
 from signsvrg.norms import summing_dtype
 
 

@@ -1,22 +1,109 @@
-"""Collectives that count their traffic."""
+"""Collectives that count their traffic, and results that are still on their way.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+A `Link` is one rank's end of a process group. Work that takes several collectives is written as a generator of
+`Stages`, and a `Pending` drives it, so that training can go on between the stages.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from signsvrg.exchange.comm.pending import LAST, Pending, Stages
-from signsvrg.exchange.comm.traffic import Traffic
 from signsvrg.norms import summing_dtype
 from signsvrg.transfer import as_current, upload, wait_for_stream
 
+Result = TypeVar("Result")
+Stages = Generator[bool, None, Result]
+"""Starts a collective and yields, as often as it has to. After `LAST`, nothing more has to cross the slow link."""
+MORE, LAST = False, True
 Arrival = Callable[[], Tensor]
 """Waits for a collective that is under way, and returns what it brought."""
+
+
+class Traffic:
+    def __init__(self) -> None:
+        self.bits_sent = 0
+        self.link_bits_sent = 0  # those of them that left the island
+        self._seconds = 0.0
+        self._events: deque[tuple[torch.cuda.Event, torch.cuda.Event]] = deque()
+
+    def counts(self) -> dict[str, int]:
+        return {"bits_sent": self.bits_sent, "link_bits_sent": self.link_bits_sent}
+
+    def restore(self, counts: Mapping[str, Any]) -> None:
+        """Older states have one count, since every rank was an island."""
+        self.bits_sent = counts["bits_sent"]
+        self.link_bits_sent = counts.get("link_bits_sent", self.bits_sent)
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        counts, seconds = self.counts(), self.wait_seconds
+        try:
+            yield
+        finally:
+            self.restore(counts)
+            self._seconds = seconds
+            self._events.clear()
+
+    @property
+    def wait_seconds(self) -> float:
+        while self._events and self._events[0][1].query():
+            start, end = self._events.popleft()
+            self._seconds += start.elapsed_time(end) / 1e3
+        return self._seconds
+
+    def start_waiting(self, device: torch.device) -> Callable[[], None]:
+        """Returns the function that ends the wait. On CUDA it is the stream that waits, and not the host."""
+        if device.type != "cuda":
+            began = time.perf_counter()
+
+            def stop_clock() -> None:
+                self._seconds += time.perf_counter() - began
+
+            return stop_clock
+        self._seconds = self.wait_seconds  # so that events do not pile up
+        start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+        start.record(torch.cuda.current_stream(device))
+
+        def stop_event() -> None:
+            end.record(torch.cuda.current_stream(device))
+            self._events.append((start, end))
+
+        return stop_event
+
+
+class Pending(Generic[Result]):
+    """The first stage starts at once. All ranks make the same calls, and so start their collectives in one order."""
+
+    def __init__(self, stages: Stages[Result]) -> None:
+        self._stages: Stages[Result] | None = stages
+        self.has_sent_all = False
+        self.advance()
+
+    def advance(self) -> None:
+        """Starts the next stage, unless that would only mean waiting early."""
+        if not self.has_sent_all:
+            self._step()
+
+    def wait(self) -> Result:
+        while self._stages is not None:
+            self._step()
+        return self._result
+
+    def _step(self) -> None:
+        assert self._stages is not None
+        try:
+            self.has_sent_all = next(self._stages)
+        except StopIteration as end:
+            self._result: Result = end.value
+            self._stages, self.has_sent_all = None, True
 
 
 class Link:
@@ -51,17 +138,16 @@ class Link:
         self.traffic.bits_sent += bits
         self.traffic.link_bits_sent += bits * self.slow
 
-    @contextmanager
-    def counted_as_one_sum(self, nbytes: int) -> Iterator[None]:
-        """Several sums, whose bits would otherwise each be rounded down."""
-        before = self.traffic.counts()
-        yield
+    def count_as_one_sum(self, sizes: Sequence[int]) -> None:
+        """Adds the bits that were rounded away when sums of these many bytes were counted one by one."""
         if type(self) is Link:
-            self.traffic.restore(before)
-            self.count_all_reduce(nbytes)
+            self.count(self._all_reduce_bits(sum(sizes)) - sum(map(self._all_reduce_bits, sizes)))
+
+    def _all_reduce_bits(self, nbytes: int) -> int:
+        return 16 * nbytes * (self.size - 1) // self.size
 
     def count_all_reduce(self, nbytes: int) -> None:
-        self.count(16 * nbytes * (self.size - 1) // self.size)
+        self.count(self._all_reduce_bits(nbytes))
 
     def count_broadcast(self, nbytes: int) -> None:
         self.count(8 * nbytes * (self.size - 1) // self.size)  # the mean over ranks
@@ -186,3 +272,34 @@ class Alone(Link):
 
     def _joined(self, tensors: Sequence[Tensor]) -> Iterator[Tensor]:
         return iter(())
+
+
+class Transport:
+    """A message has a part for each rank, its owner. Owners reduce their parts, and all gather the results.
+
+    With few ranks, sending everyone everything takes no more bits and one round less. Then a message is
+    a single part, which every rank reduces for itself.
+    """
+
+    def __init__(self, link: Link, most_ranks_unsliced: int) -> None:
+        self.link = link
+        self.sliced = link.size > most_ranks_unsliced
+        self.parts, self.own = (link.size, link.rank) if self.sliced else (1, 0)
+
+    def scatter(self, message: Tensor, sizes: Sequence[int] | None = None) -> Arrival:
+        """What arrives has a row for each rank: its version of this rank's part. Parts are equal without `sizes`."""
+        if not message.numel():  # an island's member that has no tile in this bucket, like all its counterparts
+            return lambda: message.new_empty((self.link.size, 0))
+        if not self.sliced:
+            return self.link.all_gather(message.view(-1))
+        sizes = sizes or [message.numel() // self.parts] * self.parts
+        arrival = self.link.all_to_all(message.view(-1), sizes, [sizes[self.own]] * self.parts)
+        return lambda: arrival().view(self.parts, sizes[self.own])
+
+    def gather(self, result: Tensor, sizes: Sequence[int] | None = None) -> Arrival:
+        """What arrives has every owner's result: stacked, or with `sizes` end to end."""
+        if not self.sliced or (sizes and not any(sizes)):
+            return lambda: result if sizes else result[None]
+        if sizes is None:
+            return self.link.all_gather(result)
+        return self.link.all_to_all(torch.cat([result] * self.parts), [len(result)] * self.parts, sizes)

@@ -6,8 +6,7 @@ from signal import SIGTERM
 import torch
 from torch import Tensor
 
-from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.comm.pending import Pending
+from signsvrg.exchange.comm.link import Link, Pending
 from signsvrg.transfer import upload
 
 _SECONDS_APART, _MOST_STEPS_APART = 1.0, 32

@@ -1,22 +1,145 @@
-"""Who talks to whom: a fast link inside each island, and a slow one between islands."""
+"""Who talks to whom. An island is a group of ranks with a fast link between them, usually those of one host.
 
+`Topology` has this rank's links inside its island and to the other islands. The rest of the file builds one.
+"""
+
+import math
+import os
+import platform
 import warnings
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
-from signsvrg.exchange.comm import hosts
-from signsvrg.exchange.comm.hosts import Groups, IslandSize
 from signsvrg.exchange.comm.internals import timeout_of
-from signsvrg.exchange.comm.islands import Striped, TwoLevel
-from signsvrg.exchange.comm.link import Alone, Link
-from signsvrg.exchange.comm.traffic import Traffic
+from signsvrg.exchange.comm.link import LAST, MORE, Alone, Arrival, Link, Pending, Stages, Traffic
 
+IslandSize = int | str | None
+Groups = tuple[tuple[int, ...], ...]
 # By the default group, so that a second fit makes no more groups, and none outlives the first.
 _made: WeakKeyDictionary[dist.ProcessGroup, dict[Groups, dist.ProcessGroup]] = WeakKeyDictionary()
+
+
+def require_island_size(size: Any) -> None:
+    if not (size is None or size == "node" or (type(size) is int and size > 0)):
+        raise ValueError(f"Invalid island_size: {size!r}. Use 'node', a whole number of ranks, or None.")
+
+
+def own_host() -> Hashable:
+    """Containers may share a name, so the launcher's word comes first."""
+    numbers = (os.environ.get(name) for name in ("GROUP_RANK", "NODE_RANK", "SLURM_NODEID"))
+    return next(filter(None, numbers), None) or platform.node()
+
+
+def ranks_on_this_host() -> int | None:
+    """As far as the launcher tells, without asking the other ranks."""
+    count = os.environ.get("LOCAL_WORLD_SIZE") or os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
+    digits = count.replace(",", "(").partition("(")[0]
+    return int(digits) if digits.isdigit() else None
+
+
+def grouped(labels: Sequence[Hashable]) -> Groups:
+    """The ranks that have the same label, in the order of their first."""
+    return tuple(tuple(rank for rank, own in enumerate(labels) if own == label) for label in dict.fromkeys(labels))
+
+
+def islands_on(hosts: Groups, size: int | str) -> Groups:
+    """Islands are equally large, so that their mean is the ranks' mean. Each is part of one host, or whole hosts."""
+    counts = [len(host) for host in hosts]
+    length = counts[0] if isinstance(size, str) else size
+    ranks = [rank for host in hosts for rank in host]
+    islands = tuple(tuple(sorted(ranks[first : first + length])) for first in range(0, len(ranks), length))
+    nested = all(i <= h or h <= i or not i & h for i in map(set, islands) for h in map(set, hosts))
+    if len(ranks) % length or not nested or (size == "node" and len(set(counts)) > 1):
+        raise ValueError(
+            f"island_size={size!r} does not fit hosts of {counts} ranks: islands have to be equally large, and must "
+            f"not cut across hosts. Use island_size={math.gcd(*counts)}, or start as many ranks on every host."
+        )
+    return islands
+
+
+class Striped(Link):
+    """Its ranks are whole islands. All members of one hand it the same tensors, and each carries a stripe of them."""
+
+    def __init__(self, inner: Link, outer: Link) -> None:
+        self.inner, self.outer = inner, outer
+        self.device, self.traffic, self.slow = outer.device, outer.traffic, True
+        self.rank, self.size = outer.rank, outer.size
+
+    def _stripe(self, rows: Tensor) -> Tensor:
+        """This member's columns, as a copy."""
+        width = -(-rows.shape[1] // self.inner.size)
+        own = rows[:, self.inner.rank * width :][:, :width]
+        stripe = rows.new_zeros((len(rows), width))
+        stripe[:, : own.shape[1]] = own
+        return stripe
+
+    def _rejoin(self, stripe: Tensor, columns: int) -> Tensor:
+        return self.inner.all_gather(stripe)().transpose(0, 1).flatten(1)[:, :columns].contiguous()
+
+    def all_gather(self, row: Tensor) -> Arrival:
+        arrival = self.outer.all_gather(self._stripe(row.reshape(1, -1))[0])
+        return lambda: self._rejoin(arrival(), row.numel()).view(self.size, *row.shape)
+
+    def all_to_all(self, message: Tensor, sent: Sequence[int], received: Sequence[int]) -> Arrival:
+        (size,) = {*sent, *received}  # the parts have to be equal
+        stripe = self._stripe(message.view(self.size, size))
+        sizes = [stripe.shape[1]] * self.size
+        arrival = self.outer.all_to_all(stripe.view(-1), sizes, sizes)
+        return lambda: self._rejoin(arrival().view(stripe.shape), size).view(-1)
+
+    def start_sum(self, vector: Tensor) -> Arrival:
+        arrival = self.outer.start_sum(self._stripe(vector[None]))
+        return lambda: vector.copy_(self._rejoin(arrival(), len(vector))[0])
+
+    def broadcast_bytes_(self, message: Tensor, source: int) -> None:
+        stripe = self._stripe(message[None])
+        self.outer.broadcast_bytes_(stripe, source)
+        message.copy_(self._rejoin(stripe, len(message))[0])
+
+    def gather_objects(self, own: Any) -> list[Any]:
+        return self.outer.gather_objects(own)
+
+
+class TwoLevel(Link):
+    """All ranks. A sum is taken inside each island first, so that it crosses the slow link once."""
+
+    def __init__(self, everyone: Link, between: Striped) -> None:
+        super().__init__(everyone.device, everyone.group, everyone.traffic)
+        self.between = between
+
+    def start_sum(self, vector: Tensor) -> Arrival:
+        return Pending(self.sum_in_stages(vector)).wait
+
+    def sum_in_stages(self, vector: Tensor) -> Stages[Tensor]:
+        arrival = self.between.inner.start_sum(vector)
+        yield MORE
+        arrival = self.between.start_sum(arrival())
+        yield LAST
+        return arrival()
+
+    def sum_(self, tensors: Sequence[Tensor], rounded: bool = False) -> None:
+        self.between.inner.sum_(tensors)
+        self.between.sum_(tensors, rounded)
+
+    def broadcast_bytes_(self, message: Tensor, source: int) -> None:
+        assert source == 0
+        self.between.inner.broadcast_bytes_(message, 0)
+        self.between.broadcast_bytes_(message, 0)
+
+
+def side_by_side(link: Link, rows: Tensor, widths: Sequence[int]) -> Tensor:
+    """Every rank's bytes, where each has as many rows and a width of its own."""
+    if link.size == 1:
+        return rows
+    sizes = [len(rows) * width for width in widths]
+    parts = link.all_to_all(rows.reshape(-1).repeat(link.size), [rows.numel()] * link.size, sizes)().split(sizes)
+    return torch.cat([part.view(len(rows), width) for part, width in zip(parts, widths, strict=True)], dim=1)
 
 
 @dataclass(frozen=True)
@@ -42,14 +165,14 @@ class Topology:
         cls, device: torch.device, size: IslandSize, group: dist.ProcessGroup | None = None, known: Groups | None = None
     ) -> "Topology":
         """Every rank calls it. `known` has the hosts, if the caller knows them."""
-        hosts.require_island_size(size)
+        require_island_size(size)
         flat = replace(cls.flat(device, group), hosts=known)
         if size is None:
             return flat
         if flat.world.size != dist.get_world_size():
             raise ValueError("island_size divides all the ranks of the job. Leave process_group unset, or island_size.")
-        known = known or hosts.grouped(flat.world.gather_objects(hosts.own_host()))
-        return replace(flat, hosts=known).divided(hosts.islands_on(known, size))
+        known = known or grouped(flat.world.gather_objects(own_host()))
+        return replace(flat, hosts=known).divided(islands_on(known, size))
 
     def divided(self, islands: Groups) -> "Topology":
         device, traffic = self.world.device, self.traffic
@@ -107,7 +230,7 @@ class Topology:
 
     def comment(self, choice: str, island_size: IslandSize) -> None:
         """Warns, on the first rank, where `choice` compresses less than its user will expect."""
-        on_host = len(self.hosts[0]) if self.hosts else hosts.ranks_on_this_host()
+        on_host = len(self.hosts[0]) if self.hosts else ranks_on_this_host()
         if self.world.rank != 0:
             return
         if self.is_one_island:
@@ -126,7 +249,7 @@ def nearby_ranks(device: torch.device, group: dist.ProcessGroup) -> Link:
     flat = Topology.flat(device, group)
     if flat.world.size < dist.get_world_size():
         return flat.world
-    return replace(flat, hosts=hosts.grouped(flat.world.gather_objects(hosts.own_host()))).nearby()
+    return replace(flat, hosts=grouped(flat.world.gather_objects(own_host()))).nearby()
 
 
 def own_group(groups: Groups, device: torch.device) -> dist.ProcessGroup:

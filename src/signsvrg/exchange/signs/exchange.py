@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from signsvrg.exchange.base import Exchange
+from signsvrg.exchange.comm.link import Transport
 from signsvrg.exchange.comm.topology import Topology
-from signsvrg.exchange.comm.transport import Transport
+from signsvrg.exchange.drivers.base import Exchange
+from signsvrg.exchange.settings import Settings
 from signsvrg.exchange.signs.bitplanes import count_votes, majority
-from signsvrg.exchange.signs.header import OVERFLOW, Verdict, merge_headers, pack_header
+from signsvrg.exchange.signs.header import OVERFLOW, MergedHeader, merge_headers, pack_header
 from signsvrg.exchange.signs.scaled import RESIDUAL, subtract, subtract_mean
-from signsvrg.exchange.signs.stepping import Move, Step, Stepper, find_culprit, mean_sizes, rates_of, without_decay
 from signsvrg.exchange.state import SIGNS_KEY, Entry, RankState, layout, own_entry
 from signsvrg.kernels.interface import PendingTally, Tally
 from signsvrg.kernels.launch import APPLY, ENCODE
@@ -24,6 +24,7 @@ from signsvrg.kernels.noise import coins, noise_key
 from signsvrg.kernels.operand import packed_bytes
 from signsvrg.kernels.table import GRADIENT, LR, OFFSET, Table
 from signsvrg.kernels.trial import Job
+from signsvrg.optim.stepping import Move, Step, Stepper, find_culprit, mean_sizes, rates_of, without_decay
 from signsvrg.transfer import to_host, upload
 
 _TIE_BREAKER = -1  # stands in for a rank, in the key of the coins that all ranks share
@@ -36,8 +37,8 @@ class SignExchange(Exchange, Stepper):
     name: str
     most_ranks_unsliced: int
 
-    def __init__(self, topology: Topology) -> None:
-        super().__init__(topology)
+    def __init__(self, settings: Settings, topology: Topology) -> None:
+        super().__init__(settings, topology)
         self.link = link = topology.between
         self._transport = Transport(link, self.most_ranks_unsliced)
         self.noise_stream = link.rank
@@ -52,7 +53,7 @@ class SignExchange(Exchange, Stepper):
         return 1
 
     @classmethod
-    def require_fit(cls, optimizer: Optimizer) -> None:
+    def check_compatible(cls, optimizer: Optimizer) -> None:
         if not hasattr(optimizer, "stepper"):
             raise ValueError(
                 f"exchange={cls.name!r} sends signs, and {type(optimizer).__name__} needs float gradients. Use "
@@ -65,8 +66,8 @@ class SignExchange(Exchange, Stepper):
                 "a basis of its own. Use exchange='twobit' or exchange='onebit'."
             )
 
-    def serve(self, optimizers: Sequence[Any]) -> None:
-        super().serve(optimizers)
+    def use_optimizers(self, optimizers: Sequence[Any]) -> None:
+        super().use_optimizers(optimizers)
         optimizers[0].stepper = self
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
@@ -115,7 +116,7 @@ class SignExchange(Exchange, Stepper):
     def may_move(self, gradients: Sequence[Tensor | None]) -> np.ndarray:
         return np.ones(len(gradients), dtype=bool)  # another rank may have a gradient
 
-    def settle(self, step: Step, q: float) -> Move:
+    def take_signs(self, step: Step, q: float) -> Move:
         table, bits = step.table, self._blank_signs(step.table)
         counts = None if self._overflow else torch.cat(step.backend.encode(table, step.key, bits).rows).sum(dim=0)[1:]
         verdict, rows = self._send(step, counts, None, bits)
@@ -131,7 +132,7 @@ class SignExchange(Exchange, Stepper):
 
         return move
 
-    def conclude(self, step: Step, pending: PendingTally) -> Tally | None:
+    def wait_for(self, step: Step, pending: PendingTally) -> Tally | None:
         tally = pending.read()
         self._overflow = tally.non_finite == OVERFLOW
         if tally.non_finite and not self._overflow:  # every rank knows that by now, and so names the same tensor
@@ -139,7 +140,7 @@ class SignExchange(Exchange, Stepper):
             step.refuse(int(self.link.uncounted().all_gather(own)().max()))
         return None if self._overflow else tally
 
-    def spend(self, step: Step, errors: Table, states: list[dict[str, Tensor]]) -> None:
+    def step_with_feedback(self, step: Step, errors: Table, states: list[dict[str, Tensor]]) -> None:
         bits, scales = self._blank_signs(errors), mean_sizes(errors).float()
         step.backend.encode(errors, step.key, bits)
         counts = torch.nn.functional.pad((~scales.isfinite()).sum().double()[None], (1, 0))
@@ -147,14 +148,16 @@ class SignExchange(Exchange, Stepper):
         rates = rates_of(step.table, verdict.moving & upload(step.table.moves, bits.device), lr=1.0)
         subtract(step, errors, bits[None], scales[None], without_decay(rates))
         subtract_mean(step, self._transport, rows, verdict.scales, rates, states)
-        self.conclude(replace(step, table=errors), PendingTally([verdict.tally]))
+        self.wait_for(replace(step, table=errors), PendingTally([verdict.tally]))
 
     def _blank_signs(self, table: Table) -> Tensor:
         """Padded so that every slice is whole 64-bit words."""
         size = packed_bytes(int(table.addresses[-1, OFFSET] + table.counts[-1]))
         return torch.zeros(size + -size % (8 * self._transport.parts), dtype=torch.uint8, device=self.link.device)
 
-    def _send(self, step: Step, counts: Tensor | None, scales: Tensor | None, bits: Tensor) -> tuple[Verdict, Tensor]:
+    def _send(
+        self, step: Step, counts: Tensor | None, scales: Tensor | None, bits: Tensor
+    ) -> tuple[MergedHeader, Tensor]:
         """Returns what every rank acts on alike, and each rank's signs for this rank's slice."""
         used = np.array([gradient is not None for gradient in step.table.columns[GRADIENT]])
         front = pack_header(upload(np.array([0, OVERFLOW]), bits.device) if counts is None else counts, used, scales)
@@ -184,8 +187,8 @@ class MajorityVote(SignExchange):
     name, most_ranks_unsliced = "vote", 2
 
     @classmethod
-    def require_fit(cls, optimizer: Any) -> None:
-        super().require_fit(optimizer)
+    def check_compatible(cls, optimizer: Any) -> None:
+        super().check_compatible(optimizer)
         if optimizer.scales_signs:
             raise ValueError("A vote discards the scales that error feedback relies on. Use exchange='mean'.")
 

@@ -18,7 +18,7 @@ OVERFLOW = math.inf  # as the count of coordinates that are not finite: the loss
 _COUNTS = 16
 
 
-class Verdict(NamedTuple):
+class MergedHeader(NamedTuple):
     """All ranks' headers, joined on the device."""
 
     tally: Tensor  # a row of `Tally` fields
@@ -33,11 +33,11 @@ def pack_header(counts: Tensor, used: np.ndarray, scales: Tensor | None) -> Tens
     return torch.cat([*front, upload(np.concatenate([flags, padding]), counts.device)])
 
 
-def merge_headers(rows: Tensor, tensors: int, scaled: bool) -> Verdict:
+def merge_headers(rows: Tensor, tensors: int, scaled: bool) -> MergedHeader:
     rows = rows.contiguous()
     violations, non_finite = rows.view(torch.float64)[:, :2].sum(dim=0)
     end = _COUNTS + 4 * tensors * scaled
     flags = rows[:, end:].flatten()
     used = unpack(flags, 8 * len(flags)).view(len(rows), -1)[:, :tensors].amax(dim=0) > 0
     tally = torch.stack([torch.zeros_like(violations), violations / len(rows), non_finite])[None]
-    return Verdict(tally, used & (non_finite == 0), rows.view(torch.float32)[:, _COUNTS // 4 : end // 4])
+    return MergedHeader(tally, used & (non_finite == 0), rows.view(torch.float32)[:, _COUNTS // 4 : end // 4])

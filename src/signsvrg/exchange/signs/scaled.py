@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from signsvrg.exchange.comm.transport import Transport
-from signsvrg.exchange.signs.stepping import Step, mean_sizes, without_decay
+from signsvrg.exchange.comm.link import Transport
 from signsvrg.kernels.layout import flat
 from signsvrg.kernels.table import GRADIENT, OFFSET, Table
+from signsvrg.optim.stepping import Step, mean_sizes, without_decay
 from signsvrg.transfer import upload
 
 RESIDUAL = "slice_residual"

@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils._pytree import tree_map_only
 
-from signsvrg.lightning.checkpoints.per_host import local_path
+from signsvrg.lightning.checkpoints.files import local_path
 from signsvrg.shadowing import shadow
 
 

@@ -1,1 +1,0 @@
-"""What rides on DistributedDataParallel: floats, float16, PowerSGD, buffers and late parameters."""

@@ -1,0 +1,304 @@
+"""The base of both strategies. It turns Lightning's hooks into calls to an `Exchange`, and to a `Save`."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import torch.distributed as dist
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.strategies import ParallelStrategy, Strategy
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from typing_extensions import override
+
+from signsvrg.exchange.comm.topology import Groups, Topology
+from signsvrg.exchange.drivers.base import Exchange
+from signsvrg.exchange.drivers.ddp import LateParameters
+from signsvrg.exchange.settings import Settings
+from signsvrg.introspection import in_signal_handler
+from signsvrg.lightning import internals, support
+from signsvrg.lightning.checkpoints import folders
+from signsvrg.lightning.checkpoints.files import AtomicCheckpointIO, local_path, write_checkpoints_atomically
+from signsvrg.lightning.checkpoints.rendezvous import Rendezvous, read_lazily
+from signsvrg.lightning.checkpoints.saving import Save, Saver
+from signsvrg.lightning.mailbox import Mailbox
+from signsvrg.lightning.metering import Meter, blame_link
+from signsvrg.lightning.stopping import Stopping, StopRequest
+from signsvrg.optim.snapshot_hooks import hooks_of
+
+
+class ExchangeStrategy(ParallelStrategy):
+    # A program that answers signals itself puts its own request here, and the strategy only connects it to the ranks.
+    stop_request: StopRequest | None = None
+
+    def _configure(self, settings: Settings, local_checkpoints: bool) -> None:
+        self._settings, self.local_checkpoints = settings, local_checkpoints
+        self.exchange, self.sync_every = settings.exchange, settings.sync_every
+        self._exchange: Exchange | None = None
+        self._stopping: Stopping | None = None
+        self._rendezvous: Rendezvous | None = None  # of this fit, test or prediction
+        self._saver: Saver | None = None  # of the fit
+        self._save = Save()  # the one that began last
+        self._undo: list[Callable[[], None]] = []
+        self._mailbox = Mailbox()
+        self._sees_traffic = True
+
+    @property
+    def topology(self) -> Topology | None:
+        return self._exchange.topology if self._exchange else None
+
+    @property
+    def bits_sent(self) -> int | None:
+        """What this rank has sent in training so far. None with a `ddp_comm_hook`, whose traffic cannot be seen."""
+        return self._count("bits_sent")
+
+    @property
+    def link_bits_sent(self) -> int | None:
+        """The part of `bits_sent` that left this rank's island."""
+        return self._count("link_bits_sent")
+
+    def _count(self, name: str) -> int | None:
+        counts = self.topology.traffic.counts() if self.topology else self._mailbox.read() or {}
+        return counts.get(name, 0) if self._sees_traffic else None
+
+    def agreed(self) -> AbstractContextManager[None]:
+        """Under local steps, the model inside it is the one that validation would see. Every rank has to enter it."""
+        return self._exchange.agreed(self._ranks_answer()) if self._exchange else nullcontext()
+
+    def editing(self) -> AbstractContextManager[None]:
+        """Under local steps, changes to the weights inside it are no training. Every rank has to enter it."""
+        return self._exchange.editing() if self._exchange else nullcontext()
+
+    def hand_over_late_parameters(self) -> LateParameters:
+        """To the callback, which has to average them before it adds μ."""
+        assert self._exchange is not None
+        self._exchange.late_parameters.handed_over = True
+        return self._exchange.late_parameters
+
+    @property
+    def _trainer(self) -> Trainer:
+        assert self.lightning_module is not None
+        return self.lightning_module.trainer
+
+    def _ranks_answer(self) -> bool:
+        """Not after an exception, which may be this rank's alone, nor once they have gone."""
+        failed = self._trainer.interrupted and not (self._stopping and self._stopping.stopped_together)
+        return dist.is_initialized() and not failed and not in_signal_handler()
+
+    # The start and the end of a run.
+
+    def _connect_ranks(self) -> None:
+        """Makes the process group."""
+        raise NotImplementedError
+
+    def rendezvous(self, trainer: Trainer, path: Any, fitting: bool = True) -> Rendezvous:
+        """From then on `global_rank` is final. `fit` calls it, and so may a program that needs its rank before."""
+        self._connect_ranks()
+        return Rendezvous(trainer, path, reorder=fitting)
+
+    @property
+    def _hosts(self) -> Groups:
+        assert self._rendezvous is not None
+        return self._rendezvous.hosts
+
+    @override
+    def setup_environment(self) -> None:
+        trainer = self._trainer
+        self._release()
+        write_checkpoints_atomically(self)
+        if self.local_checkpoints and type(self.checkpoint_io) is not AtomicCheckpointIO:
+            raise ValueError("local_checkpoints writes its own files. Drop it, or the CheckpointIO plugin.")
+        fitting = trainer.state.fn == TrainerFn.FITTING
+        self._rendezvous = rendezvous = self.rendezvous(trainer, internals.path_to_resume(trainer), fitting)
+        if fitting or self._saver is None:  # a save after a later test still belongs to the fit
+            self._saver = Saver(rendezvous, self.local_checkpoints)
+        self._undo.append(rendezvous.close)
+        if rendezvous.source:
+            self._undo.append(internals.resume_from(trainer, str(rendezvous.source.path)))
+        if self.local_checkpoints:
+            folders.keep_own_folders(trainer, rendezvous.first_root)
+
+    def _start(self, exchange: Exchange) -> None:
+        """Once the model is wrapped and has its optimizers."""
+        assert self.model is not None and self._rendezvous is not None
+        trainer, topology, self._exchange = self._trainer, exchange.topology, exchange
+        exchange.attach(self.model, getattr(self.precision_plugin, "scaler", None))
+        self._follow_optimizers()
+        self._meter, request = Meter(trainer, topology), self.stop_request or StopRequest()
+        request.connect(self._rendezvous.link if topology.shards else topology.world, exchange.settings.overlap_steps)
+        self._stopping = Stopping(trainer, request, answers=self.stop_request is None)
+        if trainer.world_size > 1:
+            self._undo += self._stopping.install()
+        if self._settings.local:
+            self._undo += support.adapt_weight_callbacks(trainer, self.editing)
+        self._undo += [
+            internals.around_validation(trainer, self.agreed),
+            internals.before_train_end(trainer, self._end),
+        ]
+
+    def _end(self) -> None:
+        assert self._exchange is not None and self._stopping is not None
+        self._stopping.request.close()
+        self._exchange.finish()
+
+    def _release(self) -> None:
+        while self._undo:
+            self._undo.pop()()
+
+    def _follow_optimizers(self) -> None:
+        exchange, module = self._exchange, self.lightning_module
+        assert exchange is not None and module is not None
+        if exchange.needs_one_optimizer:
+            support.require_automatic_optimization(module, str(self._settings))
+            support.only_optimizer(module.trainer, str(self._settings))
+        new = [optimizer for optimizer in self.optimizers if optimizer not in exchange.optimizers]
+        exchange.use_optimizers(self.optimizers)
+        for optimizer in new:
+            hooks_of(optimizer).join({p: name for name, p in module.named_parameters()}, exchange.topology.world)
+
+    @override
+    def on_train_start(self) -> None:
+        assert self._exchange is not None
+        support.require_equal_epochs(self._trainer)
+        self._exchange.begin()
+
+    @override
+    def on_train_end(self) -> None:
+        self._align_buffers()
+        if self._exchange:
+            self._exchange.leave_one_model()
+        if self.local_rank == 0 and self.topology:
+            self._mailbox.post(self.topology.traffic.counts())
+
+    @override
+    def on_exception(self, exception: BaseException) -> None:
+        super().on_exception(exception)
+        blame_link(exception, self.root_device)
+
+    @override
+    def teardown(self) -> None:
+        self._release()
+        super().teardown()
+
+    # A step.
+
+    def _during(self, phase: str) -> AbstractContextManager[None]:
+        assert self._saver is not None
+        return self._saver.during(phase)
+
+    @override
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        assert self._rendezvous is not None
+        self._rendezvous.restore_generators(at_batch=True)
+        self._follow_optimizers()
+        self._meter.log()
+
+    @override
+    @contextmanager
+    def block_backward_sync(self) -> Iterator[None]:
+        with self._exchange.accumulating() if self._exchange else nullcontext():
+            yield
+
+    @override
+    def training_step(self, *args: Any, **kwargs: Any) -> Any:
+        assert self._exchange is not None
+        self._exchange.before_forward()
+        with self._during("forward"):
+            return super().training_step(*args, **kwargs)
+
+    @override
+    def backward(self, closure_loss: Tensor, optimizer: Optimizer | None, *args: Any, **kwargs: Any) -> Tensor:
+        assert self._exchange is not None
+        self._exchange.before_backward(closure_loss)
+        with self._during("backward"):
+            loss = super().backward(closure_loss, optimizer, *args, **kwargs)
+        self._exchange.after_backward()
+        return loss
+
+    @override
+    def optimizer_step(
+        self,
+        optimizer: Optimizer,
+        closure: Callable[[], Any],
+        model: LightningModule | nn.Module | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        assert self._exchange is not None
+        with self._during("step"):
+            take_step = partial(super().optimizer_step, optimizer, closure, model, **kwargs)
+            output = self._exchange.step(optimizer, take_step)
+        if self._trainer.is_last_batch:
+            self._exchange.after_epochs_last_step()
+        return output
+
+    @override
+    def on_validation_start(self) -> None:
+        self._align_buffers()
+
+    def _align_buffers(self) -> None:
+        trainer = self._trainer
+        trains = trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking
+        if self._exchange and trains and trainer.world_size > 1 and self._ranks_answer():
+            self._exchange.align_buffers()
+
+    # A save, in the order in which Lightning calls the hooks.
+
+    def _model_state(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
+        return Strategy.optimizer_state(self, optimizer)
+
+    @override
+    def lightning_module_state_dict(self) -> dict[str, Any]:
+        if self._saver:
+            self._save = self._saver.begin(self._exchange, self._trainer.global_step, self._ranks_answer())
+        if self._save.together:
+            self._align_buffers()
+        with self._save.common_model():
+            return self._model_state()
+
+    @override
+    def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
+        state = self._optimizer_state(optimizer)
+        return self._save.add_exchange(state) if optimizer is next(iter(self.optimizers), None) else state
+
+    @override
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        one_file = partial(Strategy.save_checkpoint, self, checkpoint, filepath, storage_options)
+        self._save.write(checkpoint, filepath, one_file)
+
+    @override
+    def barrier(self, name: str | None = None, *args: Any, **kwargs: Any) -> None:
+        if name != "Trainer.save_checkpoint" or self._save.together:
+            super().barrier(name, *args, **kwargs)  # type: ignore[safe-super]
+
+    @override
+    def remove_checkpoint(self, filepath: Any) -> None:
+        if self._saver and self.local_checkpoints:
+            self._saver.remove(local_path(filepath))
+        else:
+            super().remove_checkpoint(filepath)
+
+    # A resume.
+
+    @override
+    def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        weights_only = kwargs.get("weights_only", next(iter(args), False))  # Lightning 2.5 has no such argument
+
+        def read(path: Any) -> dict[str, Any]:
+            lazy = type(self.checkpoint_io) is AtomicCheckpointIO and read_lazily(path, weights_only)
+            return lazy or Strategy.load_checkpoint(self, path, *args, **kwargs)
+
+        rendezvous = self._rendezvous
+        return rendezvous.load(checkpoint_path, read, weights_only) if rendezvous else read(checkpoint_path)
+
+    @override
+    def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
+        Strategy.load_optimizer_state_dict(self, checkpoint)
+        if self._exchange and checkpoint["optimizer_states"]:
+            self._exchange.load_from(checkpoint["optimizer_states"][0])
+        if self._rendezvous:
+            self._rendezvous.restore_generators(at_batch=False)

@@ -1,0 +1,151 @@
+"""Saves a checkpoint with every rank's own state: gathered into one file, or on each host's own disk."""
+
+import platform
+import shutil
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch.distributed as dist
+
+from signsvrg.exchange.comm.internals import default_store
+from signsvrg.exchange.comm.relay import gather_states
+from signsvrg.exchange.drivers.base import Exchange
+from signsvrg.exchange.state import Entry
+from signsvrg.lightning.checkpoints.files import Parts, Stamp, first_on_disk, local_path, stamp_of, write_stamped
+from signsvrg.lightning.checkpoints.rendezvous import Rendezvous
+
+_PATIENCE = 10.0  # seconds for which a save within a step waits for the other ranks
+
+
+class Save:
+    """One checkpoint. Lightning builds it over several strategy hooks, which call these methods in their order.
+
+    Attributes:
+        together: all ranks are in this save. Otherwise it starts no collective, and holds no rank's own state.
+    """
+
+    def __init__(self, saver: "Saver | None" = None, exchange: Exchange | None = None, together: bool = False) -> None:
+        self._saver, self._exchange, self.together = saver, exchange, together
+        self._entry: Entry | None = None  # this rank's own state
+
+    def common_model(self) -> AbstractContextManager[None]:
+        """Inside it, the model has the weights to store. Under local steps, those are not this island's own."""
+        return self._exchange.agreed(self.together) if self._exchange else nullcontext()
+
+    def add_exchange(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
+        """The first optimizer's state, with the exchange's in it. The ranks' entries are filled in by `write`."""
+        if (exchange := self._exchange) is None:
+            return optimizer_state
+        optimizer_state = optimizer_state | exchange.counts()
+        if (own := exchange.rank_state(optimizer_state)) is None:
+            return optimizer_state
+        self._entry = own.entry(exchange.topology)
+        return exchange.stored(optimizer_state, [None] * exchange.topology.world.size)
+
+    def write(self, checkpoint: dict[str, Any], path: Any, write_one_file: Callable[[], None]) -> None:
+        """`write_one_file` is Lightning's own way, in which the first rank writes `checkpoint`."""
+        entry, self._entry = self._entry if checkpoint.get("optimizer_states") else None, None
+        saver, exchange = self._saver, self._exchange
+        if saver and saver.per_host:
+            if self.together:
+                saver.write_on_each_host(checkpoint, local_path(path), self._own_part(checkpoint, entry))
+            else:
+                saver.write_alone(checkpoint, local_path(path))
+            return
+        if saver and exchange and self.together and entry is not None:
+            folder = None if "://" in str(path) else Path(path).expanduser().parent
+            if entries := gather_states(saver.link, entry, folder):
+                states = checkpoint["optimizer_states"]
+                states[0] = exchange.stored(states[0], entries)
+        write_one_file()
+
+    def _own_part(self, checkpoint: dict[str, Any], entry: Entry | None) -> dict[str, Any] | None:
+        """This rank's file. "place" is its entry's index, and "keeper" the rank that saves for its island."""
+        if not (self._saver and self._exchange and "optimizer_states" in checkpoint):
+            return None
+        topology = self._exchange.topology
+        keeper = self._saver.link.rank if topology.shards else topology.keeper
+        return {"entry": entry, "place": topology.world.rank, "keeper": keeper, **self._saver.rendezvous.own_state()}
+
+
+class Saver:
+    """Begins each `Save` of one fit, and keeps what lasts from one to the next."""
+
+    def __init__(self, rendezvous: Rendezvous, per_host: bool) -> None:
+        self.rendezvous, self.link, self.per_host = rendezvous, rendezvous.link, per_host
+        self._launch, self._is_first, source = rendezvous.launch, rendezvous.is_first_on_host, rendezvous.source
+        resumed = source.stamp if source else None
+        self._run: str = resumed.run if resumed else self._launch
+        self._serial = source.last_serial if source else 0
+        self._latest = {source.path.resolve(): resumed} if source and resumed else {}  # by checkpoint
+        self._writes: dict[Path, bool] = {}  # by folder: whether this rank writes the model there
+        self._phase = ""
+        self._saves_within_steps: Counter[str] = Counter()
+
+    @contextmanager
+    def during(self, phase: str) -> Iterator[None]:
+        """Around a part of a step. A save that begins there is the user's own, and other ranks may not be in it."""
+        outer, self._phase = self._phase, phase
+        try:
+            yield
+        finally:
+            self._phase = outer
+
+    def begin(self, exchange: Exchange | None, step: int, ranks_answer: bool) -> Save:
+        return Save(self, exchange, together=ranks_answer and self._all_ranks_are_saving(step))
+
+    def _all_ranks_are_saving(self, step: int) -> bool:
+        """Between steps, Lightning has all ranks save. Within one they count themselves at the store, not to hang."""
+        if not self._phase or dist.get_world_size() == 1:
+            return True
+        place = f"signsvrg/{self._launch}/{step}/{self._phase}"
+        self._saves_within_steps[place] += 1
+        store, key, ranks = default_store(), f"{place}/{self._saves_within_steps[place]}", dist.get_world_size()
+        deadline, count = time.monotonic() + _PATIENCE, store.add(key, 1)
+        while count < ranks and time.monotonic() < deadline:
+            time.sleep(0.02)
+            count = store.add(key, 0)
+        # The first answer that is written holds for all.
+        return store.compare_set(f"{key}/verdict", "", "all" if count == ranks else "some") == b"all"
+
+    def write_on_each_host(self, checkpoint: dict[str, Any], path: Path, part: dict[str, Any] | None) -> None:
+        """Hosts can die between each other's writes, so a save shows only once all have it, and the last one stays."""
+        link, parts = self.link, Parts(path)
+        if path.parent not in self._writes:
+            self._writes[path.parent] = first_on_disk(link, path.parent, self._launch, self._is_first)
+        writes, problem = self._writes[path.parent], None
+        self._serial += 1
+        stamp = Stamp(self._serial, checkpoint["global_step"], link.size if part else 0, self._launch, self._run)
+        model = parts.model_file(stamp, link.rank)
+        try:
+            if part:
+                write_stamped(own := parts.rank_file(stamp, link.rank), part, stamp, own.name)
+            if writes:
+                write_stamped(model, checkpoint, stamp, "model")
+        except (OSError, RuntimeError) as error:  # torch.save reports a full disk as either
+            problem = f"Rank {link.rank} on {platform.node()} could not write {path}: {error.__context__ or error}"
+        if link.sum_numbers([problem is not None])[0]:
+            problems = list(filter(None, link.gather_objects(problem)))
+            shutil.rmtree(model.parent, ignore_errors=True)
+            raise OSError(f"{problems[0]}. The earlier checkpoints are whole. Make room, and resume.")
+        before, self._latest[path.resolve()] = self._latest.get(path.resolve()), stamp
+        if writes:
+            before = before or stamp_of(path)
+            parts.publish(model)
+            parts.keep_only([stamp, before])
+
+    def write_alone(self, checkpoint: dict[str, Any], path: Path) -> None:
+        """The model, without the ranks' own state. If the hosts are at different steps, the later one counts."""
+        if self._is_first:
+            step = checkpoint["global_step"]
+            stamp = Stamp(self._serial, step, 0, f"{self._launch}.{step}.{self.link.rank}", self._run)
+            write_stamped(model := Parts(path).model_file(stamp, self.link.rank), checkpoint, stamp, "model")
+            Parts(path).publish(model)
+
+    def remove(self, path: Path) -> None:
+        if self._is_first:
+            Parts(path).remove()

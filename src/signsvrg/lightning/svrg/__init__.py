@@ -1,1 +1,0 @@
-"""The callback that takes snapshots, and its parts."""
