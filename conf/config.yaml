@@ -6,6 +6,7 @@ defaults:
   - logger: wandb
   - optimizer: signsvrg_var2
   - experiment: null
+  - preset: null
   - override hydra/job_logging: stdout
 
 seed: 0
@@ -15,7 +16,7 @@ island_size: null  # node, or a number: ranks that average exactly among themsel
 shard: false  # shard the model inside each island
 local_checkpoints: false  # each host keeps its own folder, and hosts may leave and join
 
-sync_every: 1  # above 1, islands take that many local steps, and then send their pseudo-gradients
+sync_every: 1  # above 1, islands take that many local steps, and then send their pseudo-gradients; or auto
 correct_drift: false  # for non-IID shards that pull against each other
 outer_lr: 1.0
 outer_momentum: 0.0

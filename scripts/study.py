@@ -82,7 +82,7 @@ def tune(
         rates = [float(f"{rates[0] / scales[-1]:.3g}"), *rates, float(f"{rates[-1] * scales[-1]:.3g}")]
     best = climb(score, best, LR, rates)
     config, ladders = configure(method), {}
-    if outer and config.sync_every > 1:
+    if outer and config.sync_every not in (1, "auto"):
         ladders["outer_momentum"] = OUTER_MOMENTA
     if momentum:
         ladders["optimizer.momentum" if "momentum" in config.optimizer else "optimizer.betas.0"] = MOMENTA

@@ -2,13 +2,14 @@
 
 Takes train.py's overrides, such as: data=mnist data.root=... 'model.network.hidden=[1280]'
 First, on an unlimited link, each method's learning rate is doubled or halved for as long as that saves steps to the
-target on seed 0. Then it takes just those steps on each link, timed from launch until its last checkpoint is written.
+target on seed 0. Then it runs on each link for --give-up steps, and is timed from launch until the hosts first hold
+a common model that stays at the target. The time includes a checkpoint every so many steps.
 
-Methods: fp32, fp16, onebit, twobit, powersgdRANK, stockRANK (PyTorch's hook as it comes) and the presets slow and
-very_slow use --optimizer. So do localH (one bit every H steps), dilocoH, topkH, orthotopkH and torchftH (its DiLoCo),
-each with an outer momentum as in local8@0.6, and accumulateH (one bit, H batches a step). ef_signsgd, signsvrg,
-adaptive and muon (over fp16) bring their own. METHOD+overlap_steps=4 changes an argument of the strategy.
-METHOD:LR is not tuned, and METHOD:LR:STEPS is only timed. STEPS may be one for each seed, as in 296/312.
+Methods: fp32, fp16, onebit, twobit, powersgdRANK, stockRANK (PyTorch's hook as it comes) and the presets auto,
+slow and very_slow use --optimizer. So do localH (one bit every H steps), dilocoH, topkH, orthotopkH and torchftH (its
+DiLoCo), each with an outer momentum as in local8@0.6, and accumulateH (one bit, H batches a step). ef_signsgd,
+signsvrg, adaptive and muon (over fp16) bring their own. METHOD+overlap_steps=4 changes an argument of the strategy.
+METHOD:LR is not tuned, and METHOD:LR:STEPS has a --give-up of its own.
 
 torchft 0.2 needs an older opentelemetry-sdk than W&B does, so keep it apart:
 pip install --target DIR --no-deps torchft; pip install --target DIR opentelemetry-exporter-otlp-proto-http==1.39.0
@@ -31,11 +32,11 @@ from typing import Any
 
 import cluster
 
-METHODS = "fp32,fp16,powersgd4,powersgd8,diloco8@0.3,topk8,onebit,slow,very_slow"
+METHODS = "fp32,fp16,powersgd4,powersgd8,diloco8@0.3,topk8,onebit,slow,very_slow,auto"
 UNLIMITED = "unlimited"
 
 
-def launch(order: dict[str, Any], rate: str, options: argparse.Namespace, patience: float | None) -> list[Any] | None:
+def launch(order: dict[str, Any], rate: str, options: argparse.Namespace, patience: float | None) -> Any:
     """Runs link_race.py on both hosts, in a folder each. Returns what the first rank reports, or None if it is late."""
     link = (None, 0) if rate == UNLIMITED else (rate, options.latency_ms)
     size = options.ranks_per_host
@@ -77,9 +78,10 @@ def main() -> None:
     parser.add_argument("--methods", default=METHODS, help="separated by commas")
     parser.add_argument("--optimizer", default="sgd")
     parser.add_argument("--target", type=float, default=0.95, help="a validation accuracy, or for text a loss")
-    parser.add_argument("--give-up", type=int, default=sys.maxsize, help="after this many steps")
+    parser.add_argument("--give-up", type=int, default=1000, help="the steps that a run takes")
     parser.add_argument("--give-up-seconds", type=float, help="on a timed run")
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--first-seed", type=int, default=0, help="to go on with a race that has been cut short")
     parser.add_argument("--powersgd-rank", default="4", help="for the method powersgd without a rank")
     parser.add_argument("--csv", type=Path, help="adds the timed runs to this file, for draw_links.py")
     options, overrides = parser.parse_known_args()
@@ -87,22 +89,20 @@ def main() -> None:
         sys.exit("Making network namespaces needs root. Run this with sudo.")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
     entries = [[*entry.split(":"), "", ""][:3] for entry in options.methods.split(",")]
-    runs = [
-        {"method": name, "lr": float(lr), "seed": seed, "steps": int(each)}
-        for name, lr, steps in entries
-        if steps
-        for seed, each in enumerate(steps.split("/"))
-    ]
-    if searched := [entry[:2] for entry in entries if not entry[2]]:
-        runs += launch({"search": searched, "overrides": overrides}, UNLIMITED, options, None)
-        tuned = itertools.groupby(runs, lambda run: f"{run['method']}:{run['lr']}:")
-        print("Tuned: --methods", ",".join(name + "/".join(str(run["steps"]) for run in its) for name, its in tuned))
-    for rate in filter(None, options.rates.split(",")):
-        for run in sorted(runs, key=lambda run: run["seed"]):  # methods take turns, since a machine's speed drifts
-            found = launch({"run": run, "overrides": overrides}, rate, options, options.give_up_seconds)
-            late = {"reached": False, "shortfall": None, "seconds": options.give_up_seconds}
-            late |= dict.fromkeys(("seconds to the first step", "parameters", "mean wire bits", "mean counted bits"))
-            report({"link": rate, **run, **late, **(found[0] if found else {})}, options.csv)
+    searched = [name for name, lr, _ in entries if not lr]
+    tuned = launch({"search": searched, "overrides": overrides}, UNLIMITED, options, None) if searched else {}
+    if tuned:
+        print("Tuned: --methods", ",".join(f"{name}:{lr}" for name, lr in tuned.items()))
+    late = {"reached": False, "shortfall": None, "steps": None, "seconds": options.give_up_seconds}
+    late |= dict.fromkeys(
+        ("seconds to the first step", "sync_every", "parameters", "mean wire bits", "mean counted bits")
+    )
+    # Methods take turns, since a machine's speed drifts.
+    seeds, rates = range(options.first_seed, options.seeds), filter(None, options.rates.split(","))
+    for seed, rate, (name, lr, most) in itertools.product(seeds, rates, entries):
+        run = {"method": name, "lr": float(lr or tuned[name]), "seed": seed}
+        order = {"run": run | {"most": int(most or options.give_up)}, "overrides": overrides}
+        report({"link": rate, **run, **(launch(order, rate, options, options.give_up_seconds) or late)}, options.csv)
 
 
 if __name__ == "__main__":

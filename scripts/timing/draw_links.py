@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 OURS, PAPERS, BASELINES = "#e6194b", "#9467bd", "#7f7f7f"
 # A bar shows the best of its family's settings.
 FAMILIES = {
+    "auto": ("svrg_auto", OURS),
+    "slow+": ("local steps, picked by hand", OURS),
     "very_slow": ("svrg_very_slow_link", OURS),
     "very_slow+": ("the same, retuned for the link", OURS),
     "slow": ("svrg_slow_link", OURS),

@@ -60,7 +60,7 @@ def configure(method: str, overrides: list[str]) -> tuple[DictConfig, dict[str, 
     if method == "muon":
         return compose("config", ["optimizer=muon", "optimizer.momentum=0.9", *overrides]), hosts | {"exchange": "fp16"}
     config = compose("config", [f"optimizer={ORDER['optimizer']}", *overrides])
-    if preset := PRESETS.get(f"svrg_{method}_link"):
+    if preset := PRESETS.get(f"svrg_{method}_link") or PRESETS.get(f"svrg_{method}"):
         return config, preset
     if match := re.fullmatch(rf"({'|'.join(LOCAL_METHODS)})(\d+)(?:@(.+))?", method):
         return config, hosts | LOCAL_METHODS[match[1]] | {
@@ -82,37 +82,54 @@ def configure(method: str, overrides: list[str]) -> tuple[DictConfig, dict[str, 
 
 
 class Course(Callback):
-    """Ends after `most` batches. While searching it ends at the target too, and in a timed run it saves."""
+    """Keeps copies of the model that all hosts have agreed on, with the time, and saves as a real run would.
 
-    def __init__(self, data: Feed, samples: int | None, most: float, every: int | None) -> None:
-        self.data, self.most, self.every, self.validation = data, most, every, data.task.val.spaced(samples)
-        self.batches, self.shortfall = 0, math.inf
+    They are evaluated only afterwards, since a pause would give a message in flight time that it does not have.
+    """
 
-    def judge(self, trainer: Trainer) -> None:
-        found = measure(trainer, self.data, self.validation, "val")
-        accuracy = found.get("val_accuracy")
-        self.shortfall = found["val_loss"] - ORDER["target"] if accuracy is None else ORDER["target"] - accuracy
+    def __init__(self, data: Feed, most: int, saves: bool, every: int) -> None:
+        self.data, self.most, self.saves, self.every, self.batches = data, most, saves, every, 0
+        self.models: list[tuple[int, float, list[torch.Tensor]]] = []
 
     def on_train_start(self, *_: Any) -> None:
         self.started, self.bits = time.time(), cluster.bits_from_here()
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
         self.data.batches.done += 1
         self.batches += 1
-        if self.every and self.batches % self.every == 0:
-            self.judge(trainer)
-        trainer.should_stop = self.shortfall <= 0 or self.batches >= self.most
-        if not (self.every or trainer.should_stop or self.batches % ORDER["checkpoint_every"]):
+        trainer.should_stop = self.batches >= self.most
+        rounds = getattr(getattr(trainer.strategy, "_exchange", None), "_rounds", None)
+        # Under local steps, the global parameters are newest when a message has just arrived.
+        is_fresh = rounds.steps_in_round == rounds.settings.overlap_steps if rounds else self.batches % self.every == 0
+        if is_fresh and self.batches >= CHECK_EVERY + (self.models[-1][0] if self.models else 0):
+            weights = [*(rounds.outer.weights.parts if rounds else model.parameters()), *model.buffers()]
+            self.models.append((self.batches, time.time(), [each.detach().clone() for each in weights]))
+        if self.saves and self.batches % ORDER["checkpoint_every"] == 0:
             trainer.save_checkpoint(Path(ORDER["folder"], "last.ckpt"))
 
     def on_train_epoch_end(self, *_: Any) -> None:
         self.data.batches.finish_epoch()
 
-    def on_train_end(self, trainer: Trainer, _: LightningModule) -> None:
-        if not self.every:
-            trainer.save_checkpoint(Path(ORDER["folder"], "last.ckpt"))
-            self.ended, self.bits = time.time(), cluster.bits_from_here() - self.bits
-            self.judge(trainer)
+    def on_train_end(self, *_: Any) -> None:
+        self.bits = cluster.bits_from_here() - self.bits
+
+    @torch.no_grad()
+    def arrival(self, trainer: Trainer, samples: int | None) -> tuple[float, float, float]:
+        """The batches and the time from which the models stay at the target, interpolated, and the last shortfall."""
+        model, validation = trainer.lightning_module, self.data.task.val.spaced(samples)
+        later, last = (math.inf, math.inf, 0.0), None
+        for batches, clock, weights in reversed(self.models):
+            torch._foreach_copy_([*model.parameters(), *model.buffers()], weights)
+            found = measure(trainer, self.data, validation, "val")
+            accuracy = found.get("val_accuracy")
+            shortfall = found["val_loss"] - ORDER["target"] if accuracy is None else ORDER["target"] - accuracy
+            if last is None and (last := shortfall) > 0:
+                break
+            if shortfall > 0:
+                share = shortfall / (shortfall - later[2])
+                return batches + share * (later[0] - batches), clock + share * (later[1] - clock), last
+            later = batches, clock, shortfall
+        return later[0], later[1], math.inf if last is None else last
 
 
 class TorchFT(Callback):
@@ -140,13 +157,12 @@ class TorchFT(Callback):
         )
 
 
-def train(method: str, task: Task, lr: float, seed: int, most: float, timed: bool) -> tuple[Trainer, Course]:
+def train(method: str, task: Task, lr: float, seed: int, most: int, timed: bool) -> dict[str, Any]:
     config, settings = configure(method, [f"optimizer.lr={lr}", f"seed={seed}"])
     size, accumulated = ORDER["ranks_per_host"], config.trainer.accumulate_grad_batches or 1
     data = Feed(task, config.data, seed, size * int(os.environ["NODE_RANK"]) + int(os.environ["LOCAL_RANK"]), 2 * size)
-    # Only where a round has ended, since the model in between has not been paid for.
-    every = None if timed else math.lcm(CHECK_EVERY, settings.get("sync_every", 1), accumulated)
-    callbacks: list[Callback] = [course := Course(data, config.measure_samples, min(most, ORDER["give_up"]), every)]
+    every = settings["sync_every"] if method.startswith("torchft") else accumulated
+    callbacks: list[Callback] = [course := Course(data, most, timed, every)]
     callbacks += [SVRGCallback(dataloader=data.full_pass_dataloader)] * config.variance_reduction.enabled
     if timed and method.startswith("torchft"):
         assert size == 1, "torchft is raced with one rank a host"
@@ -167,47 +183,42 @@ def train(method: str, task: Task, lr: float, seed: int, most: float, timed: boo
         **dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False),
     )
     trainer.fit(assembly.build_learner(config, data), datamodule=data)
-    return trainer, course
-
-
-def attempt(
-    method: str, task: Task, lr: float, most: float = math.inf, seed: int = 0
-) -> tuple[float, float, float, int]:
-    """Smaller is better: the batches to the target, the shortfall, and then the rate and the batches taken."""
-    try:
-        trainer, course = train(method, task, lr, seed, most, timed=False)
-    except FloatingPointError:
-        return math.inf, math.inf, lr, 1
-    if trainer.is_global_zero:
-        print(f"{method} at {lr:g}, seed {seed}: {course.batches} batches, {course.shortfall:.4f} short", flush=True)
-    return course.batches if course.shortfall <= 0 else math.inf, course.shortfall, lr, course.batches
-
-
-def search(method: str, given: str, task: Task) -> list[dict[str, Any]]:
-    run = partial(attempt, method, task)
-    best = first = run(float(given or configure(method, [])[0].optimizer.lr))
-    for factor in () if given else (0.5, 2):
-        while (found := run(best[2] * factor, best[0])) < best:
-            best = found
-        if best != first:
-            break
-    steps = [best[3], *(run(best[2], seed=seed)[3] for seed in range(1, ORDER["seeds"]))]
-    return [{"method": method, "lr": best[2], "seed": seed, "steps": each} for seed, each in enumerate(steps)]
-
-
-def timed_run(run: dict[str, Any], task: Task) -> dict[str, Any]:
-    trainer, course = train(run["method"], task, run["lr"], run["seed"], run["steps"], timed=True)
+    batches, clock, shortfall = course.arrival(trainer, config.measure_samples)
     parameters = sum(parameter.numel() for parameter in trainer.lightning_module.parameters())
     counted = getattr(trainer.strategy, "link_bits_sent", None)
     return {
-        "reached": course.shortfall <= 1e-3,  # torchft rounds otherwise than the search did
-        "shortfall": round(course.shortfall, 4),
-        "seconds": round(course.ended - ORDER["launched"], 1),
+        "reached": shortfall <= 0,
+        "shortfall": round(shortfall, 4),  # of the last model
+        "steps": round(min(batches, course.batches)),
+        "seconds": round(min(clock, course.models[-1][1]) - ORDER["launched"], 1),
         "seconds to the first step": round(course.started - ORDER["launched"], 1),
+        "sync_every": getattr(trainer.strategy, "sync_every", 1),
         "parameters": parameters,
         "mean wire bits": round(course.bits / parameters / course.batches, 4),
-        "mean counted bits": counted and round(ORDER["ranks_per_host"] * counted / parameters / course.batches, 4),
+        "mean counted bits": counted and round(size * counted / parameters / course.batches, 4),
     }
+
+
+def attempt(method: str, task: Task, lr: float, most: int) -> tuple[float, float, float]:
+    """Smaller is better: the batches to the target, the shortfall, and then the rate."""
+    try:
+        found = train(method, task, lr, 0, most, timed=False)
+    except FloatingPointError:
+        return math.inf, math.inf, lr
+    if os.environ["NODE_RANK"] == os.environ["LOCAL_RANK"] == "0":
+        print(f"{method} at {lr:g}: {found['steps']} batches, {found['shortfall']:.4f} short at the end", flush=True)
+    return found["steps"] if found["reached"] else math.inf, found["shortfall"], lr
+
+
+def search(method: str, task: Task) -> float:
+    run = partial(attempt, method, task, most=ORDER["give_up"])
+    best = first = run(float(configure(method, [])[0].optimizer.lr))
+    for factor in (0.5, 2):
+        while (found := run(best[2] * factor)) < best:
+            best = found
+        if best != first:
+            break
+    return best[2]
 
 
 def main() -> None:
@@ -215,8 +226,8 @@ def main() -> None:
     assembly.quieten_lightning()
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         task = load_task(compose("config", ORDER["overrides"]).data)
-        found = [run for method, lr in ORDER.get("search", ()) for run in search(method, lr, task)]
-        found = found or [timed_run(ORDER["run"], task)]
+        found: Any = {method: search(method, task) for method in ORDER.get("search", ())}
+        found = found or train(**ORDER["run"], task=task, timed=True)
     if os.environ["LOCAL_RANK"] == "0":
         Path(ORDER["folder"], "report.json").write_text(json.dumps(found))
     if torch.distributed.is_initialized():

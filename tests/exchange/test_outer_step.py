@@ -2,13 +2,12 @@
 
 import functools
 import io
-import shlex
 
 import pytest
 import torch
 from helpers.fits import At, Net, adamw, fit, flat, gap, join, loss_of, network, share_of_batch
 from helpers.processes import on_ranks, once
-from helpers.runs import ROOT, configure
+from helpers.runs import configure
 from hypothesis import given
 from hypothesis import strategies as st
 from lightning.pytorch import Trainer
@@ -197,10 +196,8 @@ def test_muon_and_adamw_under_lightning():
 
 
 @pytest.mark.parametrize("name", PRESETS)
-def test_a_preset_is_a_line_of_the_study(name):
+def test_train_py_has_each_preset(name):
     strategy = Trainer(strategy=name, accelerator="cpu", logger=False).strategy
-    assert (strategy.exchange, strategy.local_checkpoints) == ("twobit", True)
-    (line,) = (line for line in (ROOT / "scripts/methods/presets_text.txt").read_text().splitlines() if name in line)
-    config = configure(*shlex.split(line, comments=True))
-    config.island_size, config.local_checkpoints = "node", True  # the study's hosts are groups of ranks on one
+    config = configure(f"preset={name}")
+    assert (strategy.exchange, strategy.local_checkpoints, config.local_checkpoints) == ("twobit", True, True)
     assert exchange_settings(config) == strategy._settings

@@ -76,7 +76,7 @@ class Config:
     seed: int = MISSING
     exchange: str = MISSING
     powersgd_rank: int = MISSING
-    sync_every: int = MISSING
+    sync_every: int | str = MISSING
     correct_drift: bool = MISSING
     outer_lr: float = MISSING
     outer_momentum: float = MISSING

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from signsvrg.exchange.comm.speed import Speed
+from signsvrg.exchange.drivers.rounds.auto import round_for
 
 _BEARABLE = 0.25  # of a step's own time
 _BITS = {"allreduce": 32, "twobit": 2.1}
@@ -26,5 +27,5 @@ def advice(cluster: Cluster, step_seconds: float) -> str:
         return 'strategy="ddp"'
     if cluster.seconds("twobit") <= step_seconds / 2:  # much of it hides behind the backward pass
         return 'strategy="svrg_slow_link"'
-    beyond = cluster.seconds("twobit") > 8 * step_seconds
-    return 'strategy="svrg_very_slow_link"' + ", or its settings with a larger sync_every" * beyond
+    sync_every, overlap_steps = round_for(step_seconds, cluster.seconds("twobit"))
+    return f'strategy="svrg_auto", which should choose about {sync_every=} and {overlap_steps=}'

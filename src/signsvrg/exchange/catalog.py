@@ -10,7 +10,7 @@ from signsvrg.exchange.drivers.base import Exchange
 from signsvrg.exchange.drivers.buckets import BucketExchange
 from signsvrg.exchange.drivers.rounds.exchange import RoundExchange
 from signsvrg.exchange.drivers.shards import ShardExchange
-from signsvrg.exchange.settings import Settings
+from signsvrg.exchange.settings import Settings, SyncEvery
 from signsvrg.exchange.signs.exchange import MajorityVote, MeanOfSigns
 
 _SIGN_EXCHANGES: dict[str, type[Exchange]] = {"mean": MeanOfSigns, "vote": MajorityVote}
@@ -20,11 +20,11 @@ def exchange_names() -> list[str]:
     return [*AVERAGERS, *_SIGN_EXCHANGES]
 
 
-def checked_settings(exchange: str, sync_every: int = 1, **rest: Any) -> Settings:
+def checked_settings(exchange: str, sync_every: SyncEvery = 1, **rest: Any) -> Settings:
     """From a strategy's arguments, where `sync_every=1` means that gradients are averaged at every step."""
     if exchange not in (names := exchange_names()):
         raise ValueError(f"Unknown exchange {exchange!r}. Choose one of: {', '.join(names)}.")
-    settings = Settings(exchange, local=sync_every != 1, sync_every=sync_every, **rest)
+    settings = Settings.of(exchange, sync_every, local=sync_every != 1, **rest)
     if settings.local or settings.sharded:
         averager_type(settings)
     return settings

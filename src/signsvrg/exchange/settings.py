@@ -10,6 +10,9 @@ from signsvrg.validation import require_count, require_flag, require_number
 AveragerName = Literal["allreduce", "onebit", "twobit", "fp16", "powersgd", "topk"]
 ExchangeName = Literal[AveragerName, "mean", "vote"]
 
+SyncEvery = int | Literal["auto"]
+PresetName = Literal["svrg_auto", "svrg_slow_link", "svrg_very_slow_link"]
+
 LOCAL_STEP_SETTINGS = ("correct_drift", "outer_lr", "outer_momentum", "orthogonalize", "overlap_steps", "offload")
 
 _HOSTS: dict[str, Any] = {"exchange": "twobit", "island_size": "node", "local_checkpoints": True}
@@ -17,7 +20,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     "svrg_slow_link": _HOSTS,
     "svrg_very_slow_link": _HOSTS
     | {"sync_every": 8, "orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5, "overlap_steps": 2},
+    "svrg_auto": _HOSTS | {"sync_every": "auto"},
 }
+SHORTEST_AUTO_ROUND = 4  # steps, over which sync_every="auto" times a step before the first message leaves
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class Settings:
     sharded: bool = False
     local: bool = False  # ranks take local steps, and average pseudo-gradients in place of gradients
     sync_every: int = 1
+    auto: bool = False  # sync_every, overlap_steps and the outer step have yet to be chosen
     correct_drift: bool = False
     outer_lr: float = 1.0
     outer_momentum: float = 0.0
@@ -40,9 +46,16 @@ class Settings:
     gain: float | None = None
     backend: str = "auto"
 
+    @classmethod
+    def of(cls, exchange: str, sync_every: SyncEvery, **rest: Any) -> "Settings":
+        """From a user's arguments."""
+        if sync_every == "auto":
+            return cls(exchange, sync_every=SHORTEST_AUTO_ROUND, auto=True, **rest)
+        require_count("sync_every (the alternative to 'auto')", sync_every)
+        return cls(exchange, sync_every=int(sync_every), **rest)
+
     def __post_init__(self) -> None:
         require_island_size(self.island_size)
-        require_count("sync_every", self.sync_every)
         require_count("powersgd_rank", self.powersgd_rank)
         require_number("topk_density", self.topk_density, least=2**-9, below=1)
         if self.gain is not None:
@@ -61,6 +74,8 @@ class Settings:
         require_number("outer_lr", self.outer_lr, strict=True)
         require_number("outer_momentum", self.outer_momentum, below=1)
         require_count("overlap_steps", self.overlap_steps, least=0)
+        if self.auto and self.overlap_steps:
+            raise ValueError("sync_every='auto' chooses overlap_steps too. Leave that unset, or give both as numbers.")
         if self.overlap_steps >= self.sync_every:
             raise ValueError(
                 f"A message has to arrive before the next one leaves. Use overlap_steps below {self.sync_every}."
@@ -72,7 +87,16 @@ class Settings:
 
     def __str__(self) -> str:
         """The argument by which an error message names this choice."""
-        return f"sync_every={self.sync_every}" if self.local else f"exchange={self.exchange!r}"
+        return (
+            f"sync_every={'auto' if self.auto else self.sync_every!r}" if self.local else f"exchange={self.exchange!r}"
+        )
+
+    def shared_by_ranks(self) -> dict[str, Any]:
+        """Those that all ranks must have alike, by the names of the arguments."""
+        shared = {name: value for name, value in vars(self).items() if name not in ("local", "auto", "offload")}
+        if callable(self.orthogonalize):
+            shared["orthogonalize"] = getattr(self.orthogonalize, "__qualname__", "a function")
+        return shared | ({"sync_every": "auto"} if self.auto else {})
 
     @property
     def is_plain_ddp(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
+from signsvrg.exchange.comm.poll import Poll
 from signsvrg.exchange.comm.topology import Groups, Topology
 from signsvrg.exchange.drivers.base import Exchange
 from signsvrg.exchange.drivers.ddp import LateParameters
@@ -21,29 +23,43 @@ from signsvrg.introspection import in_signal_handler
 from signsvrg.lightning import internals, support
 from signsvrg.lightning.checkpoints import folders
 from signsvrg.lightning.checkpoints.files import AtomicCheckpointIO, local_path, write_checkpoints_atomically
+from signsvrg.lightning.checkpoints.position import Position
 from signsvrg.lightning.checkpoints.rendezvous import Rendezvous, read_lazily
 from signsvrg.lightning.checkpoints.saving import Save, Saver
+from signsvrg.lightning.consistency import SameSteps, require_same_setup
 from signsvrg.lightning.mailbox import Mailbox
 from signsvrg.lightning.metering import Meter, blame_link
-from signsvrg.lightning.stopping import Stopping, StopRequest
+from signsvrg.lightning.stopping import ClockPoll, Stopping, StopRequest, clock_polls
 from signsvrg.optim.snapshot_hooks import hooks_of
+from signsvrg.validation import require_number
 
 
 class ExchangeStrategy(ParallelStrategy):
     # A program that answers signals itself puts its own request here, and the strategy only connects it to the ranks.
     stop_request: StopRequest | None = None
+    resumes_data = True  # a program whose data finds its own place in an epoch turns this off
+    _has_one_model = True  # unless the user's own hook or process group lets the ranks train apart
 
     def _configure(self, settings: Settings, local_checkpoints: bool) -> None:
         self._settings, self.local_checkpoints = settings, local_checkpoints
-        self.exchange, self.sync_every = settings.exchange, settings.sync_every
+        self.exchange = settings.exchange
+        self._same_steps: SameSteps | None = None
+        self._clocks: list[ClockPoll] = []
         self._exchange: Exchange | None = None
         self._stopping: Stopping | None = None
         self._rendezvous: Rendezvous | None = None  # of this fit, test or prediction
         self._saver: Saver | None = None  # of the fit
+        self._is_starting_fit = False
         self._save = Save()  # the one that began last
         self._undo: list[Callable[[], None]] = []
         self._mailbox = Mailbox()
         self._sees_traffic = True
+
+    @property
+    def sync_every(self) -> int:
+        """The steps in a round, or 1 without local steps. Under "auto" it is final after the first four steps."""
+        running = self._exchange and self._exchange.settings.local and self._stopping
+        return (self._exchange.current_settings if self._exchange and running else self._settings).sync_every
 
     @property
     def topology(self) -> Topology | None:
@@ -62,6 +78,14 @@ class ExchangeStrategy(ParallelStrategy):
     def _count(self, name: str) -> int | None:
         counts = self.topology.traffic.counts() if self.topology else self._mailbox.read() or {}
         return counts.get(name, 0) if self._sees_traffic else None
+
+    @property
+    def agreement(self) -> float | None:
+        """Under local steps, how far the islands' pseudo-gradients agree. It is None in the first few dozen steps.
+
+        It is the number of islands if they are equal, 1 if they are unrelated, and 0 if they cancel.
+        """
+        return self._exchange.figures().get("agreement") if self._exchange and self._stopping else None
 
     def agreed(self) -> AbstractContextManager[None]:
         """Under local steps, the model inside it is the one that validation would see. Every rank has to enter it."""
@@ -110,29 +134,44 @@ class ExchangeStrategy(ParallelStrategy):
         write_checkpoints_atomically(self)
         if self.local_checkpoints and type(self.checkpoint_io) is not AtomicCheckpointIO:
             raise ValueError("local_checkpoints writes its own files. Drop it, or the CheckpointIO plugin.")
-        fitting = trainer.state.fn == TrainerFn.FITTING
+        fitting = self._is_starting_fit = trainer.state.fn == TrainerFn.FITTING
         self._rendezvous = rendezvous = self.rendezvous(trainer, internals.path_to_resume(trainer), fitting)
         if fitting or self._saver is None:  # a save after a later test still belongs to the fit
-            self._saver = Saver(rendezvous, self.local_checkpoints)
+            position = Position(trainer, moves_loaders=self.local_checkpoints and self.resumes_data)
+            self._saver = Saver(rendezvous, position, self.local_checkpoints)
+        if fitting and self._has_one_model:
+            require_same_setup(trainer, self._shared_arguments(), rendezvous.link)
         self._undo.append(rendezvous.close)
         if rendezvous.source:
             self._undo.append(internals.resume_from(trainer, str(rendezvous.source.path)))
         if self.local_checkpoints:
-            folders.keep_own_folders(trainer, rendezvous.first_root)
+            folders.keep_own_folders(trainer, rendezvous.first_root, rendezvous.of_host)
+        if fitting and self.resumes_data:
+            self._undo += self._saver.position.install()
+
+    def _shared_arguments(self) -> dict[str, Any]:
+        """Those of the strategy that all ranks must have alike."""
+        return self._settings.shared_by_ranks() | {"local_checkpoints": self.local_checkpoints}
 
     def _start(self, exchange: Exchange) -> None:
         """Once the model is wrapped and has its optimizers."""
         assert self.model is not None and self._rendezvous is not None
-        trainer, topology, self._exchange = self._trainer, exchange.topology, exchange
+        trainer, topology, self._exchange, self._is_starting_fit = self._trainer, exchange.topology, exchange, False
         exchange.attach(self.model, getattr(self.precision_plugin, "scaler", None))
         self._follow_optimizers()
-        self._meter, request = Meter(trainer, topology), self.stop_request or StopRequest()
-        request.connect(self._rendezvous.link if topology.shards else topology.world, exchange.settings.overlap_steps)
+        self._meter, request = Meter(trainer, exchange), self.stop_request or StopRequest()
+        link = self._rendezvous.link if topology.shards else topology.world
+        polling = link, lambda: exchange.current_settings.overlap_steps
+        request.connect(*polling)
         self._stopping = Stopping(trainer, request, answers=self.stop_request is None)
         if trainer.world_size > 1:
             self._undo += self._stopping.install()
         if self._settings.local:
             self._undo += support.adapt_weight_callbacks(trainer, self.editing)
+        self._clocks = clock_polls(trainer, partial(Poll, *polling)) if exchange.settings.local else []
+        self._undo += [undo for clock in self._clocks for undo in clock.install()]
+        same_steps = self._has_one_model and not exchange.settings.local and topology.world.size > 1
+        self._same_steps = SameSteps(trainer, topology) if same_steps else None
         self._undo += [
             internals.around_validation(trainer, self.agreed),
             internals.before_train_end(trainer, self._end),
@@ -141,7 +180,11 @@ class ExchangeStrategy(ParallelStrategy):
     def _end(self) -> None:
         assert self._exchange is not None and self._stopping is not None
         self._stopping.request.close()
+        for clock in self._clocks:
+            clock.poll.close()
         self._exchange.finish()
+        if self._same_steps:
+            self._same_steps.finish()
 
     def _release(self) -> None:
         while self._undo:
@@ -160,9 +203,12 @@ class ExchangeStrategy(ParallelStrategy):
 
     @override
     def on_train_start(self) -> None:
-        assert self._exchange is not None
+        assert self._exchange is not None and self._saver is not None
         support.require_equal_epochs(self._trainer)
+        if self._same_steps:
+            self._same_steps.require_same_optimizers()
         self._exchange.begin()
+        self._saver.position.on_train_start()
 
     @override
     def on_train_end(self) -> None:
@@ -190,8 +236,8 @@ class ExchangeStrategy(ParallelStrategy):
 
     @override
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        assert self._rendezvous is not None
-        self._rendezvous.restore_generators(at_batch=True)
+        assert self._saver is not None
+        self._saver.position.on_train_batch_start()
         self._follow_optimizers()
         self._meter.log()
 
@@ -229,6 +275,8 @@ class ExchangeStrategy(ParallelStrategy):
         with self._during("step"):
             take_step = partial(super().optimizer_step, optimizer, closure, model, **kwargs)
             output = self._exchange.step(optimizer, take_step)
+        if self._same_steps:
+            self._same_steps.after_step()
         if self._trainer.is_last_batch:
             self._exchange.after_epochs_last_step()
         return output
@@ -267,6 +315,8 @@ class ExchangeStrategy(ParallelStrategy):
 
     @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        if self._saver and self.resumes_data and "optimizer_states" in checkpoint:
+            self._saver.position.add_to(checkpoint)
         one_file = partial(Strategy.save_checkpoint, self, checkpoint, filepath, storage_options)
         self._save.write(checkpoint, filepath, one_file)
 
@@ -292,13 +342,25 @@ class ExchangeStrategy(ParallelStrategy):
             lazy = type(self.checkpoint_io) is AtomicCheckpointIO and read_lazily(path, weights_only)
             return lazy or Strategy.load_checkpoint(self, path, *args, **kwargs)
 
-        rendezvous = self._rendezvous
-        return rendezvous.load(checkpoint_path, read, weights_only) if rendezvous else read(checkpoint_path)
+        if not (rendezvous := self._rendezvous):
+            return read(checkpoint_path)
+        checkpoint, own = rendezvous.load(checkpoint_path, read, weights_only)
+        if self._saver and self._is_starting_fit:
+            self._saver.position.load(checkpoint, own, rendezvous.ranks_changed)
+        return checkpoint
 
     @override
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         Strategy.load_optimizer_state_dict(self, checkpoint)
         if self._exchange and checkpoint["optimizer_states"]:
             self._exchange.load_from(checkpoint["optimizer_states"][0])
-        if self._rendezvous:
-            self._rendezvous.restore_generators(at_batch=False)
+        if self._saver:  # before Lightning starts the loaders
+            self._saver.position.restore_generators()
+
+
+def as_timedelta(timeout: Any) -> Any:
+    """A number is taken for seconds."""
+    if timeout is None or isinstance(timeout, timedelta):
+        return timeout
+    require_number("timeout (a timedelta, or seconds)", timeout, strict=True)
+    return timedelta(seconds=timeout)

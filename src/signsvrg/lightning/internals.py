@@ -4,13 +4,15 @@ The core, which cannot import this, also knows one private name: the `_sampler` 
 """
 
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, NoReturn
 
 import torch.distributed as dist
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint, Timer
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -151,3 +153,75 @@ def replace_signal_handling(
 def terminate(trainer: Trainer) -> NoReturn:
     trainer._signal_connector.received_sigterm = True
     raise SIGTERMException
+
+
+def clock_of(callback: Callback) -> Callable[[], bool] | None:
+    """For a callback whose batch hook does nothing until some time is up, the function that tells whether it is."""
+    hook = type(callback).on_train_batch_end
+    if isinstance(callback, Timer) and hook is Timer.on_train_batch_end and callback.time_remaining() is not None:
+        return lambda: (callback.time_remaining() or 0) <= 0
+    if isinstance(callback, ModelCheckpoint) and hook is ModelCheckpoint.on_train_batch_end:
+        interval = callback._train_time_interval
+        if interval is not None:
+            return lambda: time.monotonic() - (callback._last_time_checked or 0) >= interval.total_seconds()
+    return None
+
+
+def follow_epochs(
+    trainer: Trainer,
+    before_first_iterator: Callable[[], None],
+    before_restart: Callable[[], None],
+    begin_epoch: Callable[[Any, Callable[[], None]], None],
+) -> list[Callable[[], None]]:
+    """Returns the functions that undo it.
+
+    Args:
+        before_first_iterator: called when the loaders are new, just before Lightning takes their iterator.
+        before_restart: called when the epoch's length is known, and Lightning has not yet acted on a loaded position.
+        begin_epoch: called with the batch fetcher and Lightning's own way to start it, in place of that.
+    """
+    loop = trainer.fit_loop
+    load_states, reset, start = loop._load_combined_loader_states, loop.reset, loop.epoch_loop.on_run_start
+
+    def preceded(method: Callable[[], None], action: Callable[[], None]) -> None:
+        action()
+        method()
+
+    return [
+        shadow(loop, "_load_combined_loader_states", partial(preceded, load_states, before_first_iterator)),
+        shadow(loop, "reset", partial(preceded, reset, before_restart)),
+        shadow(loop.epoch_loop, "on_run_start", lambda fetcher: begin_epoch(fetcher, partial(start, fetcher))),
+    ]
+
+
+def before_each_fetch(fetcher: Any, action: Callable[[], None]) -> None:
+    """Until the epoch ends."""
+    profile = fetcher._start_profiler
+
+    def act_and_profile() -> None:
+        action()
+        profile()
+
+    fetcher._start_profiler = act_and_profile
+
+
+def latest_metrics(trainer: Trainer) -> dict[str, Any]:
+    """`trainer.callback_metrics` itself, without the collectives that bringing it up to date may start."""
+    return trainer._logger_connector._callback_metrics
+
+
+def finish_restored_epoch(trainer: Trainer, steps_schedulers: bool) -> None:
+    """Does what follows `on_train_epoch_end`, so that the loop starts the next epoch as if it had never stopped."""
+    loop: Any = trainer.fit_loop
+    if loop.epoch_progress.total.completed < loop.epoch_progress.total.processed:
+        if steps_schedulers:
+            loop.epoch_loop.update_lr_schedulers("epoch", update_plateau_schedulers=True)
+        loop.epoch_progress.increment_completed()
+    loop._restarting = loop.epoch_loop.restarting = loop._loaded_from_state_dict = False
+
+
+def go_on_in_restored_epoch(trainer: Trainer, fetcher: Any, finishes_batch: bool) -> None:
+    """Lightning would skip a validation that is due, and not step a ReduceLROnPlateau at this epoch's end."""
+    trainer.fit_loop._restarting = trainer.fit_loop.epoch_loop.restarting = False
+    if finishes_batch:
+        trainer.fit_loop.epoch_loop.on_advance_end(fetcher)

@@ -8,18 +8,19 @@ import torch.distributed as dist
 from lightning.pytorch import Trainer
 
 from signsvrg.exchange.comm.internals import timeout_of
-from signsvrg.exchange.comm.topology import Topology
+from signsvrg.exchange.drivers.base import Exchange
 
 _LOST = re.compile(r"timed? ?out|connection (closed|reset|refused)|broken pipe|no route|unreachable", re.IGNORECASE)
 
 
 class Meter:
-    def __init__(self, trainer: Trainer, topology: Topology) -> None:
-        self._trainer, self._traffic, self._logs = trainer, topology.traffic, topology.has_slow_link
+    def __init__(self, trainer: Trainer, exchange: Exchange) -> None:
+        self._trainer, self._exchange, self._traffic = trainer, exchange, exchange.topology.traffic
+        self._logs = exchange.topology.has_slow_link or exchange.settings.local
         self._step, self._clock, self._waited = -1, 0.0, 0.0
 
     def log(self) -> None:
-        """This rank's bits so far, and the share of the time since the last row that it waited for the link."""
+        """This rank's bits so far, its share of waiting since the last row, and what the exchange has measured."""
         trainer, step = self._trainer, self._trainer.global_step
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if not (self._logs and every) or step == self._step or (self._clock and step % every):
@@ -27,7 +28,8 @@ class Meter:
         clock, waited = time.perf_counter(), self._traffic.wait_seconds
         for logger in trainer.loggers if self._clock else ():
             share = (waited - self._waited) / (clock - self._clock)
-            logger.log_metrics({"link/bits_sent": self._traffic.link_bits_sent, "link/wait_share": share}, step - 1)
+            figures = {"bits_sent": self._traffic.link_bits_sent, "wait_share": share, **self._exchange.figures()}
+            logger.log_metrics({f"link/{name}": value for name, value in figures.items()}, step - 1)
         self._step, self._clock, self._waited = step, clock, waited
 
 

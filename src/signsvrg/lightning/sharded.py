@@ -19,9 +19,9 @@ from signsvrg.exchange.catalog import build_exchange, checked_settings
 from signsvrg.exchange.comm.replicas import start_equal
 from signsvrg.exchange.comm.topology import IslandSize, islands_on, own_group
 from signsvrg.exchange.fsdp import fsdp_modules, is_sharded, own_tensors, reshard, shard_of, sharded_topology
-from signsvrg.exchange.settings import AveragerName
+from signsvrg.exchange.settings import AveragerName, SyncEvery
 from signsvrg.lightning import internals
-from signsvrg.lightning.base import ExchangeStrategy
+from signsvrg.lightning.base import ExchangeStrategy, as_timedelta
 from signsvrg.optim.inspection import parameters_of
 
 
@@ -37,7 +37,7 @@ class SVRGShardedStrategy(ExchangeStrategy, ModelParallelStrategy):
         local_checkpoints: must stay true, since checkpoints are always per host.
         tensor_parallel_size: must stay 1.
         process_group_backend: such as "nccl". The default follows the device.
-        timeout: how long a rank waits for the others.
+        timeout: how long a rank waits for the others, as a timedelta or in seconds.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class SVRGShardedStrategy(ExchangeStrategy, ModelParallelStrategy):
         *,
         island_size: IslandSize = "node",
         local_checkpoints: bool = True,
-        sync_every: int = 1,
+        sync_every: SyncEvery = 1,
         correct_drift: bool = False,
         outer_lr: float = 1.0,
         outer_momentum: float = 0.0,
@@ -57,7 +57,7 @@ class SVRGShardedStrategy(ExchangeStrategy, ModelParallelStrategy):
         powersgd_rank: int = 4,
         tensor_parallel_size: int = 1,
         process_group_backend: str | None = None,
-        timeout: timedelta = timedelta(minutes=30),
+        timeout: timedelta | float = timedelta(minutes=30),
     ) -> None:
         settings = checked_settings(
             exchange,
@@ -77,7 +77,7 @@ class SVRGShardedStrategy(ExchangeStrategy, ModelParallelStrategy):
             raise ValueError("Tensor parallelism is not supported. Leave tensor_parallel_size unset.")
         if local_checkpoints is not True:
             raise ValueError("A sharded model's checkpoints are always per host. Leave local_checkpoints unset.")
-        super().__init__(process_group_backend=process_group_backend, timeout=timeout)
+        super().__init__(process_group_backend=process_group_backend, timeout=as_timedelta(timeout))
         self._configure(settings, local_checkpoints=True)
 
     @property

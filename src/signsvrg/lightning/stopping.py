@@ -7,12 +7,16 @@ import math
 import signal
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Timer
 
 from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.comm.poll import Poll
 from signsvrg.lightning import internals
+from signsvrg.shadowing import shadow
 from signsvrg.workers import spare_workers
 
 TIME_UP = 1  # stands for a deadline that has passed. Any signal to stop is larger, and so wins among ranks
@@ -38,7 +42,7 @@ class StopRequest:
     def clear(self) -> None:
         self._signal = 0
 
-    def connect(self, link: Link | None, steps_in_flight: int = 0) -> None:
+    def connect(self, link: Link | None, steps_in_flight: Callable[[], int] = int) -> None:
         """As a fit starts. Without a link, this rank is alone."""
         self._poll, self._step = Poll(link, steps_in_flight) if link else None, -1
 
@@ -80,3 +84,36 @@ class Stopping:
             internals.terminate(self._trainer)
         self.request.clear()
         self._requeue(number, None)
+
+
+class ClockPoll:
+    """`max_time` and `train_time_interval` would broadcast the first rank's clock at every step, and so wait for it.
+
+    With this, their callback runs only once a poll has told all ranks that the time is up, a second or two later.
+    """
+
+    def __init__(self, callback: Callback, is_up: Callable[[], bool], poll: Poll) -> None:
+        self._callback, self._is_up, self.poll, self._was_up = callback, is_up, poll, False
+
+    def install(self) -> list[Callable[[], None]]:
+        """Returns the functions that undo it."""
+        callback = self._callback
+        undo = [shadow(callback, "on_train_batch_end", partial(self._batch_end, callback.on_train_batch_end))]
+        if isinstance(callback, Timer):
+            undo.append(shadow(callback, "on_train_epoch_end", partial(self._epoch_end, callback.on_train_epoch_end)))
+        return undo
+
+    def _batch_end(self, hook: Callable[..., None], trainer: Trainer, *args: Any) -> None:
+        if self.poll.ask(int(trainer.is_global_zero and self._is_up())):
+            self._was_up = True
+            hook(trainer, *args)
+
+    def _epoch_end(self, hook: Callable[..., None], *args: Any) -> None:
+        if self._was_up:
+            hook(*args)
+
+
+def clock_polls(trainer: Trainer, new_poll: Callable[[], Poll]) -> list[ClockPoll]:
+    """One for each callback that goes by the clock."""
+    clocks = ((callback, internals.clock_of(callback)) for callback in trainer.callbacks)  # type: ignore[attr-defined]
+    return [ClockPoll(callback, is_up, new_poll()) for callback, is_up in clocks if is_up]

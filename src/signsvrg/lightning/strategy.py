@@ -1,7 +1,7 @@
 """Data-parallel training with a settings of exchange."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
@@ -14,11 +14,20 @@ from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.comm.replicas import start_equal
 from signsvrg.exchange.comm.topology import IslandSize, Topology
 from signsvrg.exchange.fsdp import fsdp_modules
-from signsvrg.exchange.settings import PRESETS, ExchangeName
+from signsvrg.exchange.settings import PRESETS, ExchangeName, PresetName, SyncEvery
 from signsvrg.lightning import internals
-from signsvrg.lightning.base import ExchangeStrategy
+from signsvrg.lightning.base import ExchangeStrategy, as_timedelta
 from signsvrg.transfer import to_host
 from signsvrg.validation import require_flag
+
+# With their defaults. Each changes which collectives DDP starts.
+_SHARED_DDP_ARGUMENTS = {
+    "bucket_cap_mb": None,
+    "broadcast_buffers": True,
+    "find_unused_parameters": False,
+    "static_graph": False,
+    "init_sync": True,
+}
 
 
 class SVRGStrategy(ExchangeStrategy, DDPStrategy):
@@ -26,7 +35,8 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
 
         Trainer(strategy=SVRGStrategy("twobit", island_size="node"), num_nodes=2, devices=8)
 
-    Its defaults are registered as "svrg_ddp", and two presets as "svrg_slow_link" and "svrg_very_slow_link".
+    Its defaults are registered as "svrg_ddp", and its presets as "svrg_auto", "svrg_slow_link" and
+    "svrg_very_slow_link". `from_preset` changes a preset's arguments.
 
     Args:
         exchange: how ranks average. "allreduce" sends floats, as DDP does. "onebit" and "twobit" compress them, for
@@ -37,7 +47,9 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
             averages its gradients exactly, and sends one message for all. By default each rank is alone.
         local_checkpoints: each host saves its own state to its own disk, so no disk has to be shared.
         sync_every: above 1, each island takes that many steps of its own, and then sends its pseudo-gradient: how far
-            it has moved. The arguments that follow belong to such local steps.
+            it has moved. The arguments that follow belong to such local steps. "auto" times the first steps and a
+            message, and takes the shortest round that hides a message. It chooses the overlap too, and the outer step
+            unless you set any part of it.
         correct_drift: corrects each island's gradients for non-IID data that pulls it away. It doubles the traffic.
         outer_lr: the factor on the islands' mean pseudo-gradient. Use 1.5 with `orthogonalize`, and otherwise 1.
         outer_momentum: the Nesterov momentum of that outer step. Use 0.5 with `orthogonalize`.
@@ -46,7 +58,7 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
         overlap_steps: goes on training for this many steps while a round's message travels.
         offload: keeps the state of local steps in host memory, and not on the device.
         topk_density: the share of the values that "topk" sends.
-        **kwargs: those of `DDPStrategy`, such as `timeout`.
+        **kwargs: those of `DDPStrategy`, such as `timeout`, which may also be a number of seconds.
     """
 
     strategy_name = "svrg_ddp"
@@ -58,7 +70,7 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
         powersgd_rank: int = 4,
         island_size: IslandSize = None,
         local_checkpoints: bool = False,
-        sync_every: int = 1,
+        sync_every: SyncEvery = 1,
         correct_drift: bool = False,
         outer_lr: float = 1.0,
         outer_momentum: float = 0.0,
@@ -86,12 +98,34 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
             culprit = "island_size" if settings.is_plain_ddp else settings
             raise ValueError(f"{culprit} leaves nothing for a ddp_comm_hook to compress. Drop one of the two.")
         require_flag("local_checkpoints", local_checkpoints)
+        if "timeout" in kwargs:
+            kwargs["timeout"] = as_timedelta(kwargs["timeout"])
         super().__init__(**kwargs)
         self._configure(settings, local_checkpoints)
         self._sees_traffic = self._comm_hook[1] is None
         self._syncs_at_start = kwargs.get("init_sync", True)
         self._starts_with_buffers = kwargs.get("broadcast_buffers") is not False
         self._group = kwargs.get("process_group")
+        self._has_one_model = self._sees_traffic and self._group is None
+        self._ddp_arguments = {name: kwargs.get(name, default) for name, default in _SHARED_DDP_ARGUMENTS.items()}
+
+    @classmethod
+    def from_preset(cls, name: PresetName, **changes: Any) -> Self:
+        """A preset with some of its arguments changed.
+
+            Trainer(strategy=SVRGStrategy.from_preset("svrg_auto", timeout=120))
+
+        Args:
+            name: "svrg_auto", "svrg_slow_link" or "svrg_very_slow_link".
+            **changes: any arguments of `SVRGStrategy`.
+        """
+        if name not in PRESETS:
+            raise ValueError(f"Unknown preset {name!r}. Choose one of: {', '.join(PRESETS)}.")
+        return cls(**PRESETS[name] | changes)
+
+    @override
+    def _shared_arguments(self) -> dict[str, Any]:
+        return super()._shared_arguments() | self._ddp_arguments
 
     @property
     def link(self) -> Link | None:

@@ -38,7 +38,9 @@ _ADDED: dict[str, Callable[[dict[str, Any]], bool]] = {
     "powersgd_rank": lambda flat: flat["exchange"] == "powersgd",
     "decay_norms_and_biases": lambda flat: not flat["decay_norms_and_biases"],
     **dict.fromkeys(("schedule.milestones", "schedule.step_factor"), lambda flat: flat["schedule.decay"] == "step"),
-    **dict.fromkeys(("sync_every", "correct_drift", "outer_lr", "outer_momentum"), lambda flat: flat["sync_every"] > 1),
+    **dict.fromkeys(
+        ("sync_every", "correct_drift", "outer_lr", "outer_momentum"), lambda flat: flat["sync_every"] != 1
+    ),
     "orthogonalize": lambda flat: flat["orthogonalize"],
     "overlap_steps": lambda flat: flat["overlap_steps"],
     "variance_reduction.estimator": lambda flat: flat["variance_reduction.estimator"] != "snapshot",
@@ -87,7 +89,7 @@ def run_name(config: dict[str, Any]) -> str:
     parts = [config["data"]["name"], config["model"]["name"], config["optimizer_name"]]
     if config["exchange"] != "allreduce":
         parts.append(config["exchange"])
-    if config.get("sync_every", 1) > 1:
+    if config.get("sync_every", 1) != 1:
         parts.append(f"local{config['sync_every']}")
     return "-".join([*parts, f"lr{config['optimizer'].get('lr')}", f"seed{config['seed']}"])
 

@@ -4,7 +4,6 @@ import logging
 import os
 import sys
 import warnings
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -80,10 +79,11 @@ def _from_launcher(devices: Any, hosts: int) -> dict[str, Any]:
 
 
 def build_strategy(config: DictConfig) -> SVRGStrategy | SVRGShardedStrategy:
-    arguments: dict[str, Any] = strategy_arguments(config) | {"timeout": timedelta(seconds=config.timeout_seconds)}
-    if config.shard:
-        return SVRGShardedStrategy(**arguments)
-    return SVRGStrategy(**arguments, local_checkpoints=config.local_checkpoints, gradient_as_bucket_view=True)
+    arguments: dict[str, Any] = strategy_arguments(config) | {"timeout": config.timeout_seconds}
+    unsharded = {"local_checkpoints": config.local_checkpoints, "gradient_as_bucket_view": True}
+    strategy = SVRGShardedStrategy(**arguments) if config.shard else SVRGStrategy(**arguments | unsharded)
+    strategy.resumes_data = False  # the Feed does
+    return strategy
 
 
 def describe_devices(trainer: Trainer) -> str:

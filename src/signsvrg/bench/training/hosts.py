@@ -9,7 +9,7 @@ from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.folder import RunFolder
 from signsvrg.files import write_text
 from signsvrg.lightning.base import ExchangeStrategy
-from signsvrg.lightning.checkpoints.files import first_on_disk
+from signsvrg.lightning.checkpoints.files import writer_on_disk
 
 
 @dataclass
@@ -55,7 +55,9 @@ def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) ->
         if any(finished):
             result = strategy.broadcast(folder.finished_result(config), finished.index(True))
     rendezvous = strategy.rendezvous(trainer, folder.checkpoint if earlier and not result else None)
-    writes = first_on_disk(rendezvous.link, folder.path, rendezvous.launch, trainer.local_rank == 0)
+    writes = (
+        writer_on_disk(rendezvous.link, folder.path, rendezvous.launch, trainer.local_rank == 0) == trainer.global_rank
+    )
     if writes and records and earlier:
         folder.write("run", earlier)
         write_text(folder.history, records[1] or "")

@@ -213,6 +213,7 @@ class Recorder(Callback):
             **{name: value for name, value in (reduction | costs).items() if name in shown},
             "lr": self._lr,
             "ranks": trainer.world_size,
+            **({} if (agreement := getattr(trainer.strategy, "agreement", None)) is None else {"agreement": agreement}),
             **self._batch_scores,
             **learner.validated,
             **figures,

@@ -24,7 +24,7 @@ def averager_type(settings: Settings) -> type[Averager]:
     """Raises if the settings name none, or one that cannot do what they ask for."""
     if (kind := AVERAGERS.get(settings.exchange)) is None:
         user = "Local steps cannot travel by" if settings.local else "A sharded model cannot use"
-        raise ValueError(f"{user} exchange={settings.exchange!r}. Use one of: {', '.join(AVERAGERS)}.")
+        raise ValueError(f"{user} exchange={settings.exchange!r}. Use one of: {', '.join(map(repr, AVERAGERS))}.")
     if settings.correct_drift and not kind.corrects_drift:
         raise ValueError(
             f"exchange={settings.exchange!r} has no drift correction. Use exchange='twobit', or drop correct_drift."

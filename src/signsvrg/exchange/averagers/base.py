@@ -51,6 +51,7 @@ class Averager:
     has_residual = True
     takes_buckets = False  # a vector may hold only some of the parameters, and `extend` takes on further ones
     guards_residual = True  # against gradients that no optimizer has applied; see drivers/residual_guard.py
+    lends_values = False  # from `start` until `wait`, it does not look at the vector, which may hold something else
     sends_usage = False  # its messages carry `used` along
     corrects_drift = False  # it implements `start_deviation`
     island_keys: tuple[str, ...] = ()  # those of `state_dict` that are the same on all ranks of an island
@@ -72,7 +73,7 @@ class Averager:
         loss_scale: Tensor | None = None,
         used: Tensor | None = None,
     ) -> Pending[Mean]:
-        """Every rank calls it. The vector must be left alone until the mean has been finished.
+        """Every rank calls it. Unless `lends_values`, the vector must be left alone until the mean is finished.
 
         Args:
             values: a vector with each parameter's values in memory order. It is overwritten.

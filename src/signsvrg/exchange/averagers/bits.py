@@ -24,7 +24,7 @@ _MOST_PLANS = 256  # beyond one for each parameter
 
 class OneBit(Averager):
     bits: int = 1
-    takes_buckets = sends_usage = corrects_drift = True
+    takes_buckets = lends_values = sends_usage = corrects_drift = True
 
     def __init__(self, parameters: Sequence[Tensor], topology: Topology, settings: Settings) -> None:
         super().__init__(parameters, topology, settings)

@@ -26,6 +26,8 @@ _DECAY = 0.95  # of the residual under local steps, where it stands in for the o
 class TopK(Averager):
     """The ranks of an island divide the chunks among them."""
 
+    lends_values = True
+
     def __init__(self, parameters: Sequence[Tensor], topology: Topology, settings: Settings) -> None:
         super().__init__(parameters, topology, settings)
         self._edges = list(accumulate((like.numel() for like in self.layouts), initial=0))

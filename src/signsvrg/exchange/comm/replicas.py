@@ -1,8 +1,10 @@
 """Makes the ranks' copies of a model equal. Fingerprints of eight bytes a tensor tell what has to be sent."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import compress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,7 +50,8 @@ def differing(prints: Tensor, link: Link) -> list[bool]:
     return (rows != rows[0]).any(dim=0).tolist()
 
 
-def _unequal(tensors: Sequence[Tensor], link: Link) -> list[Tensor]:
+def unequal(tensors: Sequence[Tensor], link: Link) -> list[Tensor]:
+    """Those that are not the same on all ranks."""
     if link.size == 1 or not tensors:
         return []
     return list(compress(tensors, differing(fingerprints(tensors, link.device), link.uncounted())))
@@ -57,7 +60,7 @@ def _unequal(tensors: Sequence[Tensor], link: Link) -> list[Tensor]:
 def equalize(tensors: Sequence[Tensor], link: Link) -> None:
     """Overwrites the tensors with the first rank's."""
     if sum(tensor.nbytes for tensor in tensors) > _SMALL:
-        tensors = _unequal(tensors, link)
+        tensors = unequal(tensors, link)
     batch, size = [], 0
     for index, tensor in enumerate(tensors, 1):
         batch.append(tensor)
@@ -74,7 +77,7 @@ def start_equal(tensors: Sequence[Tensor], topology: Topology) -> None:
     shapes = torch.tensor([len(tensors), *(size for tensor in tensors for size in (*tensor.shape, -tensor.itemsize))])
     if any(differing(fingerprints([shapes], topology.device), topology.world)):
         raise ValueError("The ranks' models differ in their shapes or dtypes. Build the same model on every rank.")
-    if tensors := _unequal(tensors, topology.world):
+    if tensors := unequal(tensors, topology.world):
         topology = topology.by_host()
         equalize(tensors, topology.inner)
         largest = max(tensor.nbytes for tensor in tensors)
@@ -92,3 +95,20 @@ def align_buffers(buffers: Mapping[str, Tensor], link: Link, average_statistics:
         parts = zip(means.split([each.numel() for each in statistics]), statistics, strict=True)
         torch._foreach_copy_(statistics, [part.view(each.shape) for part, each in parts])
     equalize([buffer for name, buffer in buffers.items() if not name.endswith(averaged)], link)
+
+
+def require_same_on_all_ranks(settings: Mapping[str, Any], link: Link) -> None:
+    """Every rank calls it, and all raise if two differ. Only a hash travels unless they do."""
+    texts = {name: repr(value) for name, value in settings.items()}
+    if len(set(link.gather_objects(zlib.crc32(repr(texts).encode())))) == 1:
+        return
+    first, *others = link.gather_objects(texts)
+    for rank, other in enumerate(others, 1):
+        if names := [name for name in first | other if first.get(name) != other.get(name)]:
+            pairs = (
+                f"{name} is {first.get(name)} on rank 0 and {other.get(name)} on rank {rank}" for name in names[:5]
+            )
+            raise ValueError(
+                f"The ranks' settings differ: {'; '.join(pairs)}. They would wait for each other, or train different "
+                "models. Start every host with the same settings."
+            )

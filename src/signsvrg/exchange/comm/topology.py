@@ -211,6 +211,11 @@ class Topology:
         return self.world.device
 
     @property
+    def is_first_rank(self) -> bool:
+        """Of the whole job, where a sharded model has several with the first place in `world`."""
+        return self.world.rank == 0 and not (self.shards and self.shards.rank)
+
+    @property
     def is_one_island(self) -> bool:
         """As asked for by `island_size`. A lone rank without islands still compresses, as it always has."""
         return isinstance(self.outer, Alone)

@@ -42,6 +42,15 @@ class Exchange:
         """The ranks over which the loop has to wrap the model in DDP."""
         return self.topology.inner if self.topology.inner.size > 1 else None
 
+    @property
+    def current_settings(self) -> Settings:
+        """With what `sync_every="auto"` has chosen."""
+        return self.settings
+
+    def figures(self) -> dict[str, float]:
+        """What it has measured lately, for the log."""
+        return {}
+
     @classmethod
     def check_compatible(cls, optimizer: Optimizer) -> None:
         """Refuses an optimizer that it cannot work with."""

@@ -2,4 +2,5 @@
 
 Start with `saving.py`, where one object is one save, and `files.py`, which shows what ends up on a disk.
 `rendezvous.py` starts a run: there the ranks learn their hosts, and agree by `resuming.py` on what to go on from.
+`position.py` puts the loaders back to the right batch.
 """

@@ -144,15 +144,15 @@ def write_checkpoints_atomically(strategy: Strategy) -> None:
         strategy.checkpoint_io = AtomicCheckpointIO()
 
 
-def first_on_disk(link: Link, folder: Path, token: str, candidate: bool) -> bool:
-    """Every rank calls it. It is True for just one of the candidates that see the same folder."""
+def writer_on_disk(link: Link, folder: Path, token: str, candidate: bool) -> int | None:
+    """Every rank calls it, and gets the first of the candidates that see the same folder as it does."""
     marks = [folder / f".signsvrg-{token}-{rank}" for rank in range(link.size)]
     if candidate:
         with suppress(OSError):  # the write that follows will tell
             folder.mkdir(parents=True, exist_ok=True)
             marks[link.rank].touch()
     link.sum_numbers([0])
-    first = candidate and not any(mark.exists() for mark in marks[: link.rank])
+    first = next((rank for rank, mark in enumerate(marks) if mark.exists() or (candidate and rank == link.rank)), None)
     link.sum_numbers([0])
     if candidate:
         with suppress(OSError):

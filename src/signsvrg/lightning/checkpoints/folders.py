@@ -26,14 +26,18 @@ def usual_folder(trainer: Trainer) -> Path:
     return Path(next((each.dirpath for each in _savers(trainer) if each.dirpath), trainer.default_root_dir))
 
 
-def keep_own_folders(trainer: Trainer, first_root: str) -> None:
-    """Before the callbacks are set up. `first_root` is the first rank's `default_root_dir`."""
+def keep_own_folders(trainer: Trainer, first_root: str, of_host: Callable[[Any], Any]) -> None:
+    """Before the callbacks are set up. `first_root` is the first rank's `default_root_dir`.
+
+    `of_host` gives all ranks of a host the value of its first, since a time stamp may give each a folder of its own.
+    """
 
     def setup(saver: ModelCheckpoint, undo: list[Callable[[], None]], *args: Any, **kwargs: Any) -> None:
         undo.pop()()
         own = saver.dirpath
         saver.setup(*args, **kwargs)
         saver.dirpath = own or _moved(str(saver.dirpath), first_root, os.path.abspath(trainer.default_root_dir))  # noqa: PTH100
+        saver.dirpath = of_host(saver.dirpath)
         local_path(saver.dirpath)
 
     for saver in _savers(trainer):

@@ -1,7 +1,6 @@
 """The start of a run, at which the ranks learn their hosts and load what they resume from."""
 
 import os
-import random
 import secrets
 import warnings
 import zipfile
@@ -10,7 +9,6 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.trainer.states import TrainerFn
@@ -51,28 +49,23 @@ class Rendezvous:
             labels, roots = ([each[former.index(rank)] for rank in range(len(former))] for each in (labels, roots))
             self.link = Link(device)
         self.hosts, self.first_root = grouped(labels), roots[0]
-        self._generators: dict[str, Any] | None = None
-        self._in_epoch = False
 
-    def own_state(self) -> dict[str, Any]:
-        """What this rank saves beside the exchange's state, and `load` finds again."""
-        return {"generators": generator_states(self.link.device), "in_epoch": not self._trainer.is_last_batch}
-
-    def load(self, path: Any, read: Callable[[Any], dict[str, Any]], weights_only: bool | None) -> dict[str, Any]:
-        """`read` loads a file as Lightning would."""
-        source = self.source
+    def load(
+        self, path: Any, read: Callable[[Any], dict[str, Any]], weights_only: bool | None
+    ) -> tuple[dict[str, Any], dict[str, Any] | None]:
+        """The checkpoint, and this rank's own file if it has one. `read` loads a file as Lightning would."""
+        source, part = self.source, None
         if source is None or Path(path).expanduser() != source.path:
-            return read(path)
+            return read(path), None
         checkpoint = read(source.model)
         if self._trainer.state.fn != TrainerFn.FITTING:
-            return checkpoint
+            return checkpoint, None
         if source.stamp is None:
             self._require_one_step(checkpoint, source)
-            return checkpoint
+            return checkpoint, None
         folders.adopt_folders(checkpoint, self._trainer, source.path)
         if source.former and source.parts:
             part = torch.load(source.parts.rank_file(source.stamp, self.link.rank), "cpu", weights_only=weights_only)
-            self._generators, self._in_epoch = part["generators"], part["in_epoch"]
             if holder := holder_of_entries(next(iter(checkpoint["optimizer_states"]), {})):
                 kept = source.parts.rank_file(source.stamp, part["keeper"])
                 island = {} if part["keeper"] == self.link.rank else read(kept)["entry"]
@@ -83,7 +76,20 @@ class Rendezvous:
                 f"all have. Training goes on from step {source.stamp.step}, and each rank's own state starts anew.",
                 stacklevel=2,
             )
-        return checkpoint
+        return checkpoint, part
+
+    @property
+    def ranks_changed(self) -> bool:
+        """Whether a per-host checkpoint is resumed by another number of ranks than saved it."""
+        return bool(self.source and self.source.stamp and self.source.stamp.ranks not in (0, self.link.size))
+
+    @property
+    def first_on_host(self) -> int:
+        return next(host[0] for host in self.hosts if self.link.rank in host)
+
+    def of_host(self, own: Any) -> Any:
+        """Every rank calls it, and gets the value of its host's first rank."""
+        return self.link.gather_objects(own)[self.first_on_host]
 
     def _require_one_step(self, checkpoint: dict[str, Any], source: Source) -> None:
         found = self.link.gather_objects((checkpoint.get("global_step"), str(source.path)))
@@ -93,13 +99,6 @@ class Rendezvous:
                     f"On rank {rank}, {path} is step {step}, but on rank 0, {found[0][1]} is step {found[0][0]}. Give "
                     "all hosts the same file, or move the wrong one away: a host without one gets it from a peer."
                 )
-
-    def restore_generators(self, at_batch: bool) -> None:
-        """Before the loaders start. Within an epoch once more after that, since the unbroken run had started them."""
-        if self._generators and (self._in_epoch or not at_batch):
-            restore_generators(self._generators, self.link.device)
-        if at_batch:
-            self._generators = None
 
     def close(self) -> None:
         if self.source and self.source.borrowed:
@@ -113,19 +112,3 @@ def read_lazily(path: Any, weights_only: bool | None) -> dict[str, Any] | None:
     checkpoint = torch.load(path, "cpu", mmap=True, weights_only=weights_only)
     holder = holder_of_entries(next(iter(checkpoint.get("optimizer_states", ())), {}))
     return deepcopy(checkpoint, {id(holder["ranks"]): holder["ranks"]} if holder else {})
-
-
-def generator_states(device: torch.device) -> dict[str, Any]:
-    """A rank's random generators, in a form that loads with `weights_only`."""
-    kind, keys, *rest = np.random.get_state()
-    states = {"python": random.getstate(), "numpy": [kind, np.asarray(keys).tolist(), *rest]}
-    on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
-    return states | {"cpu": torch.get_rng_state(), "device": on_device}
-
-
-def restore_generators(states: dict[str, Any], device: torch.device) -> None:
-    random.setstate(states["python"])
-    np.random.set_state(tuple(states["numpy"]))
-    torch.set_rng_state(states["cpu"])
-    if states["device"] is not None and device.type != "cpu":
-        torch.get_device_module(device).set_rng_state(states["device"], device)

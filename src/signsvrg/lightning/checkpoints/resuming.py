@@ -11,7 +11,7 @@ from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.comm.relay import relay
 from signsvrg.exchange.comm.topology import grouped
 from signsvrg.files import atomic_write
-from signsvrg.lightning.checkpoints.files import Parts, SavedFiles, Stamp, first_on_disk, stamp_of
+from signsvrg.lightning.checkpoints.files import Parts, SavedFiles, Stamp, stamp_of, writer_on_disk
 
 
 class DiskView(NamedTuple):
@@ -115,7 +115,7 @@ def _is_single_file(link: Link, path: Path, views: Sequence[DiskView]) -> bool:
 def _fetch(link: Link, files: Sequence[str | None], target: Path, token: str, is_first_on_host: bool) -> bool:
     """Once for each disk without the file. Returns whether this rank has written `target`."""
     source = next(rank for rank, file in enumerate(files) if file)
-    receives = first_on_disk(link, target.parent, token, is_first_on_host and not files[link.rank])
+    receives = writer_on_disk(link, target.parent, token, is_first_on_host and not files[link.rank]) == link.rank
     with ExitStack() as stack:
         file = stack.enter_context(atomic_write(target)) if receives else None
         if link.rank == source:

@@ -15,7 +15,8 @@ from signsvrg.exchange.comm.internals import default_store
 from signsvrg.exchange.comm.relay import gather_states
 from signsvrg.exchange.drivers.base import Exchange
 from signsvrg.exchange.state import Entry
-from signsvrg.lightning.checkpoints.files import Parts, Stamp, first_on_disk, local_path, stamp_of, write_stamped
+from signsvrg.lightning.checkpoints.files import Parts, Stamp, local_path, stamp_of, write_stamped, writer_on_disk
+from signsvrg.lightning.checkpoints.position import Position
 from signsvrg.lightning.checkpoints.rendezvous import Rendezvous
 
 _PATIENCE = 10.0  # seconds for which a save within a step waits for the other ranks
@@ -69,20 +70,21 @@ class Save:
             return None
         topology = self._exchange.topology
         keeper = self._saver.link.rank if topology.shards else topology.keeper
-        return {"entry": entry, "place": topology.world.rank, "keeper": keeper, **self._saver.rendezvous.own_state()}
+        own = self._saver.position.own_state(checkpoint)
+        return {"entry": entry, "place": topology.world.rank, "keeper": keeper, **own}
 
 
 class Saver:
     """Begins each `Save` of one fit, and keeps what lasts from one to the next."""
 
-    def __init__(self, rendezvous: Rendezvous, per_host: bool) -> None:
-        self.rendezvous, self.link, self.per_host = rendezvous, rendezvous.link, per_host
+    def __init__(self, rendezvous: Rendezvous, position: Position, per_host: bool) -> None:
+        self._rendezvous, self.link, self.position, self.per_host = rendezvous, rendezvous.link, position, per_host
         self._launch, self._is_first, source = rendezvous.launch, rendezvous.is_first_on_host, rendezvous.source
         resumed = source.stamp if source else None
         self._run: str = resumed.run if resumed else self._launch
         self._serial = source.last_serial if source else 0
         self._latest = {source.path.resolve(): resumed} if source and resumed else {}  # by checkpoint
-        self._writes: dict[Path, bool] = {}  # by folder: whether this rank writes the model there
+        self._writers: dict[tuple[Path, ...], int] = {}  # by the hosts' folders: the rank that writes this disk's model
         self._phase = ""
         self._saves_within_steps: Counter[str] = Counter()
 
@@ -114,10 +116,8 @@ class Saver:
 
     def write_on_each_host(self, checkpoint: dict[str, Any], path: Path, part: dict[str, Any] | None) -> None:
         """Hosts can die between each other's writes, so a save shows only once all have it, and the last one stays."""
-        link, parts = self.link, Parts(path)
-        if path.parent not in self._writes:
-            self._writes[path.parent] = first_on_disk(link, path.parent, self._launch, self._is_first)
-        writes, problem = self._writes[path.parent], None
+        path, writes = self._path_on_this_disk(path)
+        link, parts, problem = self.link, Parts(path), None
         self._serial += 1
         stamp = Stamp(self._serial, checkpoint["global_step"], link.size if part else 0, self._launch, self._run)
         model = parts.model_file(stamp, link.rank)
@@ -137,6 +137,23 @@ class Saver:
             before = before or stamp_of(path)
             parts.publish(model)
             parts.keep_only([stamp, before])
+
+    def _path_on_this_disk(self, own: Path) -> tuple[Path, bool]:
+        """The path that all ranks of a disk use, and whether this one writes the model there.
+
+        A logged metric or a time stamp may give each rank a path of its own. The writer's holds, since it is also the
+        one that removes old checkpoints.
+        """
+        paths = list(map(Path, self.link.gather_objects(str(own))))
+        leader, folders = (
+            self._rendezvous.first_on_host,
+            tuple(paths[host[0]].parent for host in self._rendezvous.hosts),
+        )
+        if folders not in self._writers:
+            found = writer_on_disk(self.link, paths[leader].parent, self._launch, self.link.rank == leader)
+            self._writers[folders] = leader if found is None else found
+        writer = self._writers[folders]
+        return paths[leader].with_name(paths[writer].name), writer == self.link.rank
 
     def write_alone(self, checkpoint: dict[str, Any], path: Path) -> None:
         """The model, without the ranks' own state. If the hosts are at different steps, the later one counts."""

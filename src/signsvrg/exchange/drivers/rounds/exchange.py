@@ -15,6 +15,7 @@ from signsvrg.exchange.drivers.rounds import saving
 from signsvrg.exchange.drivers.rounds.drift import corrected_step
 from signsvrg.exchange.drivers.rounds.rounds import Rounds, require_local_optimizer
 from signsvrg.exchange.drivers.rounds.swaps import WeightSwaps
+from signsvrg.exchange.settings import Settings
 from signsvrg.exchange.state import LOCAL_STEPS_KEY, Entry, RankState, layout, own_entry, warn_of_lost_entries
 from signsvrg.shadowing import shadow
 from signsvrg.validation import require_format
@@ -30,6 +31,14 @@ class RoundExchange(Exchange):
         require_dense(model, "sync_every")
         self._rounds = Rounds(self._module, self.topology, self.settings, lambda: self.optimizers)
         self._swaps = WeightSwaps(self._rounds)
+
+    @property
+    def current_settings(self) -> Settings:
+        return self._rounds.settings
+
+    def figures(self) -> dict[str, float]:
+        agreement = self._rounds.monitor.agreement
+        return {} if agreement is None else {"agreement": agreement}
 
     def begin(self) -> None:
         self._rounds.restore_own_values()  # until now, a resumed model held the global weights

@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 from signsvrg.exchange import state as states
 from signsvrg.exchange.averagers import averager_type
 from signsvrg.exchange.comm.internals import enclosing_ddp
-from signsvrg.exchange.comm.replicas import start_equal
+from signsvrg.exchange.comm.replicas import require_same_on_all_ranks, start_equal
 from signsvrg.exchange.comm.topology import IslandSize, Topology, grouped, own_host, require_island_size
 from signsvrg.exchange.drivers.base import offer_island
 from signsvrg.exchange.drivers.ddp import average_gradients, require_dense, trainable
@@ -23,10 +23,11 @@ from signsvrg.exchange.drivers.rounds import saving
 from signsvrg.exchange.drivers.rounds.drift import corrected_step
 from signsvrg.exchange.drivers.rounds.rounds import Rounds, require_local_optimizer
 from signsvrg.exchange.fsdp import fsdp_modules, own_tensors, require_no_other_parallelism, reshard, sharded_topology
-from signsvrg.exchange.settings import AveragerName, Settings
+from signsvrg.exchange.settings import AveragerName, Settings, SyncEvery
 from signsvrg.exchange.watching import AfterBackward, Hook
 from signsvrg.hidden import Selector
 from signsvrg.optim.inspection import parameters_of, unwrapped
+from signsvrg.transfer import to_host
 
 _MARK = "signsvrg_local_steps"
 
@@ -47,7 +48,8 @@ class LocalSteps:
         model: on its device. It may be bare, or under DDP or `fully_shard` inside each island. It is given the first
             rank's weights.
         optimizer: one, or a list whose members each step once in a step.
-        sync_every: the optimizer steps in a round.
+        sync_every: the optimizer steps in a round. "auto" times the first steps and a message, and takes the shortest
+            round that hides a message. It chooses the overlap too, and the outer step unless you set any part of it.
         exchange: pseudo-gradients travel as "onebit" or "twobit", or in floats with "allreduce". "fp16", "powersgd"
             and "topk" are baselines.
         correct_drift: corrects each island's gradients for non-IID data that pulls it away. It doubles the traffic.
@@ -69,7 +71,7 @@ class LocalSteps:
         self,
         model: nn.Module,
         optimizer: Optimizer | Sequence[Optimizer],
-        sync_every: int = 8,
+        sync_every: SyncEvery = 8,
         exchange: AveragerName = "onebit",
         correct_drift: bool = False,
         *,
@@ -84,10 +86,10 @@ class LocalSteps:
         bypass_ddp: bool = False,
         powersgd_rank: int = 4,
     ) -> None:
-        settings = Settings(
+        settings = Settings.of(
             exchange,
+            sync_every,
             local=True,
-            sync_every=sync_every,
             correct_drift=correct_drift,
             outer_lr=outer_lr,
             outer_momentum=outer_momentum,
@@ -108,9 +110,10 @@ class LocalSteps:
         self._topology = topology = _find_topology(model, island_size, process_group)
         self._average = IslandAverage(model, topology, bypass_ddp)
         topology.comment("LocalSteps", island_size or ("node" if topology.shards or topology.inner.size > 1 else None))
+        require_same_on_all_ranks(settings.shared_by_ranks(), topology.world)
         start_equal(own_tensors(model), topology)
         if topology.is_one_island:  # no round will end, so it needs no state
-            settings = Settings(local=True, sync_every=sync_every)
+            settings = Settings(local=True)
         self._rounds = Rounds(model, topology, settings, lambda: optimizers)
         for wrapper, each in zip(given, optimizers, strict=True):
             self._follow(each)
@@ -147,6 +150,14 @@ class LocalSteps:
         """The part of `bits_sent` that left this rank's island."""
         return self._topology.traffic.link_bits_sent
 
+    @property
+    def agreement(self) -> float | None:
+        """How far the islands' pseudo-gradients agree, as last measured, or None in the first few dozen steps.
+
+        It is the number of islands if they are equal, 1 if they are unrelated, and 0 if they cancel.
+        """
+        return self._rounds.monitor.agreement
+
     def sync(self) -> None:
         """Ends the round now, so that all ranks hold one model. Every rank calls it when training is over."""
         self._rounds.sync()
@@ -167,7 +178,7 @@ class LocalSteps:
         """This rank's own, with its weights and its optimizer's state. It starts no collective: save every rank's."""
         island, own = saving.rank_state(self._rounds)
         place = states.place(self._topology) | self._topology.traffic.counts()
-        state = {"shared": saving.shared_state(self._rounds), "own": island | own}
+        state = to_host({"shared": saving.shared_state(self._rounds), "own": island | own}, copy=True)
         return states.for_any_checkpointer({"format_version": saving.FORMAT_VERSION, **place, **state})
 
     def load_state_dict(self, state_dict: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:

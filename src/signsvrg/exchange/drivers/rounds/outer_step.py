@@ -22,11 +22,23 @@ _STEPS, _POLYNOMIAL = 5, (3.4445, -4.775, 2.0315)  # Muon's Newton-Schulz iterat
 
 class OuterOptimizer:
     def __init__(self, model: nn.Module, parameters: Sequence[Tensor], topology: Topology, settings: Settings) -> None:
-        self._parameters, self._topology, self._settings = parameters, topology, settings
+        self._model, self._parameters, self._topology = model, parameters, topology
         self.home = torch.device("cpu") if settings.offload else topology.device
         self.weights = self.current()
-        self.momentum = Vector(parameters, self.home) if settings.outer_momentum else None
-        self._hidden = find_hidden(model, settings.orthogonalize)
+        # In half precision, or in host memory, a vector of ours cannot stand in for the model's own weights.
+        self.holds_weights_exactly = not settings.offload and all(
+            p.dtype is self.weights.whole.dtype for p in parameters
+        )
+        self.use(settings)
+
+    def use(self, settings: Settings) -> None:
+        """Takes its step by these settings, from a momentum of zero."""
+        self._settings, self._hidden = settings, find_hidden(self._model, settings.orthogonalize)
+        self.momentum = Vector(self._parameters, self.home) if settings.outer_momentum else None
+
+    def state(self) -> list[Tensor]:
+        """What all islands have to hold alike."""
+        return [part for vector in (self.weights, self.momentum) if vector for part in vector.parts]
 
     def current(self) -> Vector:
         """This rank's weights, where the global ones are kept."""

@@ -20,6 +20,8 @@ from signsvrg.exchange.averagers.base import Averager
 from signsvrg.exchange.comm.link import Pending
 from signsvrg.exchange.comm.replicas import equalize, start_equal
 from signsvrg.exchange.comm.topology import Topology
+from signsvrg.exchange.drivers.monitor import Monitor
+from signsvrg.exchange.drivers.rounds.auto import RoundTimer, warn_of_needless_orthogonalizing, with_outer_step
 from signsvrg.exchange.drivers.rounds.drift import Drift
 from signsvrg.exchange.drivers.rounds.model_state import (
     Buffers,
@@ -60,17 +62,29 @@ class Message:
     def is_unsent(self) -> bool:
         return self.mean is None and not self._pending
 
-    def send(self, outer: OuterOptimizer, averager: Averager) -> None:
-        self._values = outer.pseudo_gradient(self.origin.clone() if self.origin else outer.current())
-        self._pending = [averager.start(self._values.whole)]
+    def send(self, values: Vector, averager: Averager) -> None:
+        """`values` is the pseudo-gradient."""
+        self._values, self._pending = values, [averager.start(values.whole)]
         if self.gradient:
-            self._pending.append(averager.start_deviation(self.gradient.whole.to(self._values.whole.device)))
+            self._pending.append(averager.start_deviation(self.gradient.whole.to(values.whole.device)))
+
+    def lend_values(self, parameters: Sequence[Tensor], outer: OuterOptimizer) -> None:
+        """Keeps the origin in the pseudo-gradient's memory, since either follows from the other exactly."""
+        self.origin, self._outer = self._values.fill_(parameters), outer
+
+    @property
+    def shares_memory(self) -> bool:
+        return bool(self._pending) and self.origin is self._values
 
     def advance(self) -> None:
         for pending in self._pending:
             pending.advance()
 
-    def arrive(self) -> Vector:
+    def arrive(self, keep_origin: bool = True) -> Vector:
+        """Waits for the mean pseudo-gradient."""
+        if self.shares_memory:
+            self.origin = self._values.clone() if keep_origin else None
+            self._outer.pseudo_gradient(self._values)
         if self.mean is None:
             self.advance()
             mean, *deviation = self._pending
@@ -83,7 +97,7 @@ class Message:
 
     def state_dict(self) -> dict[str, Any]:
         vectors = {name: getattr(self, name) for name in _VECTORS}
-        return {"age": self.age} | {name: each and to_host(each.parts, copy=True) for name, each in vectors.items()}
+        return {"age": self.age} | {name: each and to_host(each.parts) for name, each in vectors.items()}
 
     @classmethod
     def loaded(cls, state: Mapping[str, Any], parameters: Sequence[Tensor], outer: OuterOptimizer) -> "Message":
@@ -101,7 +115,9 @@ class Rounds:
     def __init__(
         self, model: nn.Module, topology: Topology, settings: Settings, optimizers: Callable[[], Sequence[Optimizer]]
     ) -> None:
-        self.model, self.topology, self._settings, self.optimizers = model, topology, settings, optimizers
+        self.model, self.topology, self.settings, self.optimizers = model, topology, settings, optimizers
+        self.was_auto, self._has_outer_step, self._timer = settings.auto, False, RoundTimer(topology)
+        self.monitor, self._compared_at = Monitor(topology, settings.correct_drift), 0
         self.steps = self.steps_in_round = 0
         self.have_stepped: set[int] = set()  # optimizers, in a step that is not over
         self.own_values: dict[str, Tensor] | None = None  # this rank's own values, while the model holds global ones
@@ -121,9 +137,9 @@ class Rounds:
         self.covered, self.followers = {name: named[name] for name in names}, list(followers)
         self._parameters = parameters = list(self.covered.values())
         self.loads.watched = set(parameters)
-        self.outer = OuterOptimizer(self.model, parameters, self.topology, self._settings)
-        self.averager = AVERAGERS[self._settings.exchange](parameters, self.topology, self._settings)
-        self.drift = Drift(parameters, self.topology.between, self.outer.home) if self._settings.correct_drift else None
+        self.outer = OuterOptimizer(self.model, parameters, self.topology, self.settings)
+        self.averager = AVERAGERS[self.settings.exchange](parameters, self.topology, self.settings)
+        self.drift = Drift(parameters, self.topology.between, self.outer.home) if self.settings.correct_drift else None
         self.buffers, self.frozen = Buffers(self.model), Frozen(self.model, self.loads.watched, self.topology.device)
         self.message: Message | None = None
         self.has_started = False
@@ -132,12 +148,23 @@ class Rounds:
     def before_step(self, optimizer: Optimizer) -> None:
         if self.own_values is not None:
             raise RuntimeError("A step on the agreed model would be lost. Step outside `with ....agreed():`.")
+        if not self._has_outer_step:
+            self._choose_outer_step()
         self._catch_up()
         self._follow_freezing(optimizer)
         if not self.has_started:  # weights that were set since the start are no pseudo-gradient
             start_equal(list(map(local, self._parameters)), self.topology)
             self.outer.weights.fill_(self._parameters)
             self.has_started = True
+
+    def _choose_outer_step(self) -> None:
+        """Before the first step, when the optimizers are known."""
+        self._has_outer_step = True
+        if self.topology.is_first_rank:
+            warn_of_needless_orthogonalizing(self.settings, self.optimizers())
+        if self.settings.auto and not self.has_started:
+            self.settings = with_outer_step(self.settings, self.optimizers())
+            self.outer.use(self.settings)
 
     def _follow_freezing(self, optimizer: Optimizer) -> None:
         own = parameters_of(optimizer)
@@ -166,17 +193,23 @@ class Rounds:
         self.steps, self.steps_in_round = self.steps + 1, self.steps_in_round + 1
         if message := self.message:
             message.age += 1
-            if message.age >= self._settings.overlap_steps:
+            if message.age >= self.settings.overlap_steps:
                 self._finish_message()
             elif message.age == self._second_stage_age:
                 message.advance()
-        if self.steps_in_round >= self._settings.sync_every:
-            self._end_round(overlapped=self._settings.overlap_steps > 0)
+        if self.settings.auto and self._timer.note_step():
+            self.settings = self._timer.with_round(self.settings, self._send_trial)
+        if self.steps_in_round >= self.settings.sync_every and not self.settings.auto:
+            self._end_round(overlapped=self.settings.overlap_steps > 0)
+
+    def _send_trial(self) -> None:
+        with self.topology.traffic.uncounted():
+            self.averager.start(self.outer.pseudo_gradient(self.outer.current()).whole).wait()
 
     @property
     def _second_stage_age(self) -> int:
         """On more than two islands a message has two stages, and each gets half of the time."""
-        return -(-self._settings.overlap_steps // 2)
+        return -(-self.settings.overlap_steps // 2)
 
     @property
     def is_synchronized(self) -> bool:
@@ -193,12 +226,24 @@ class Rounds:
         if not self.is_synchronized:
             self._end_round(overlapped=False)
             self.have_stepped = set()
+        compared_at, self._compared_at = self._compared_at, self.steps
+        self.monitor.read()
+        if compared_at != self.steps and self.has_started and self.monitor.repair(self.outer.state()):
+            copy_(self._parameters, self.outer.weights.parts)
 
     def _end_round(self, overlapped: bool) -> None:
-        self.message = Message(
-            self.outer.current() if overlapped else None, self.drift.end_round() if self.drift else None
-        )
-        self.message.send(self.outer, self.averager)
+        outer = self.outer
+        if self.monitor.read():
+            self.monitor.repair(outer.state())
+        values = outer.pseudo_gradient(outer.current())
+        if self.monitor.is_due(self.steps):
+            self.monitor.send(self.steps, [outer.weights.whole], values.whole)
+        shares = overlapped and self.averager.lends_values and outer.holds_weights_exactly
+        origin = outer.current() if overlapped and not shares else None
+        self.message = Message(origin, self.drift.end_round() if self.drift else None)
+        self.message.send(values, self.averager)
+        if shares:
+            self.message.lend_values(self._parameters, outer)
         self.steps_in_round = 0
         if not overlapped:
             self._finish_message()
@@ -206,7 +251,11 @@ class Rounds:
     def _finish_message(self) -> None:
         message, self.message = self.message, None
         assert message is not None
-        self._apply(message.arrive(), self.outer, message.origin if self.steps_in_round or self.have_stepped else None)
+        if message.shares_memory:
+            self._apply_in_place(message)
+        else:
+            mean, has_moved = message.arrive(), self.steps_in_round or self.have_stepped
+            self._apply(mean, self.outer, message.origin if has_moved else None)
         self.buffers.changing = self.buffers.align(self.topology)
         if not self._has_large_buffers:
             message_bytes = self.outer.weights.whole.numel() * self.averager.bits / 8
@@ -237,6 +286,18 @@ class Rounds:
             target.whole.sub_(origin.whole).add_(outer.weights.whole)
         copy_(self._parameters, target.parts)
 
+    def _apply_in_place(self, message: Message) -> None:
+        """The same without a further copy of the model. Meanwhile the weights hold what has been done since."""
+        assert message.origin is not None
+        reshard(self.model)
+        weights = [local(parameter).data for parameter in self._parameters]
+        torch._foreach_sub_(weights, message.origin.parts)
+        try:
+            self._require_finite(mean := message.arrive(keep_origin=False))
+            self.outer.step(mean, self._stepped())
+        finally:
+            torch._foreach_add_(weights, self.outer.weights.parts)
+
     def _require_finite(self, mean: Vector) -> None:
         name = first_non_finite(dict(zip(self.covered, mean.parts, strict=True)))
         if shards := self.topology.shards:  # it may be in another rank's shard
@@ -249,7 +310,8 @@ class Rounds:
         """With what happened outside training: a resume with a message under way, and weights that were loaded."""
         if (message := self.message) and message.is_unsent:
             with self.topology.traffic.uncounted():  # it was counted when it first left
-                message.send(self.outer, self.averager)
+                assert message.origin is not None
+                message.send(self.outer.pseudo_gradient(message.origin.clone()), self.averager)
                 if message.age >= self._second_stage_age:
                     message.advance()
         if (loaded := self.loads.take()) and self.has_started:

@@ -1,7 +1,11 @@
-"""What local steps store in a checkpoint, and how they go on from it. `exchange/state.py` has the kinds of state."""
+"""What local steps store in a checkpoint, and how they go on from it. `exchange/state.py` has the kinds of state.
+
+As in PyTorch's own `state_dict`, a tensor that is on the CPU already is not copied. So write it before the next step.
+"""
 
 from collections.abc import Mapping
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,9 +13,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 
+from signsvrg.exchange.drivers.rounds.auto import CHOSEN
 from signsvrg.exchange.drivers.rounds.model_state import parameters_by_name, plain_name
 from signsvrg.exchange.drivers.rounds.rounds import Message, Rounds
 from signsvrg.exchange.fsdp import is_sharded, local, reshard, sharded_like
+from signsvrg.exchange.settings import Settings
 from signsvrg.exchange.state import RankState
 from signsvrg.transfer import to_host
 
@@ -28,20 +34,24 @@ def shared_state(rounds: Rounds) -> dict[str, Any]:
         "steps": rounds.steps,
         "steps_in_round": rounds.steps_in_round,
         "have_stepped": sorted(rounds.have_stepped),
-        "anchor": to_host(outer.weights.parts, copy=True) if rounds.has_started else None,
-        "momentum": outer.momentum and to_host(outer.momentum.parts, copy=True),
+        "anchor": to_host(outer.weights.parts) if rounds.has_started else None,
+        "momentum": outer.momentum and to_host(outer.momentum.parts),
         "changing_buffers": sorted(rounds.buffers.changing),
+        **({"chosen": _chosen(rounds.settings)} if rounds.was_auto and rounds.has_started else {}),
     }
+
+
+def _chosen(settings: Settings) -> dict[str, Any]:
+    """What sync_every="auto" has settled so far. A user's own function for `orthogonalize` cannot be stored."""
+    return {name: value for name in ("auto", *CHOSEN) if not callable(value := getattr(settings, name))}
 
 
 def rank_state(rounds: Rounds) -> RankState:
     reshard(rounds.model)
     tensors, buffers = rounds.own_values or rounds.tensors(), rounds.buffers.now()
-    first, *others = (
-        to_host(tree_map_only(Tensor, local, each.state_dict()), copy=True) for each in rounds.optimizers()
-    )
+    first, *others = (to_host(tree_map_only(Tensor, local, each.state_dict())) for each in rounds.optimizers())
     island = {
-        "tensors": to_host(tensors, copy=True),
+        "tensors": to_host(tensors),
         "optimizer": first,
         "other_optimizers": others,
         "drift": rounds.drift and rounds.drift.state_dict(),
@@ -87,6 +97,8 @@ def load(rounds: Rounds, shared: Mapping[str, Any], entry: Mapping[str, Any] | N
     """The model is left alone until `restore_own_values`. Without an entry, a rank starts a round from it."""
     if not fits(rounds, shared, entry):
         raise ValueError("The stored local steps do not fit this model. Load them into the one they came from.")
+    if rounds.was_auto:
+        rounds.settings = replace(rounds.settings, **shared.get("chosen", {}))
     rounds.cover(list(map(plain_name, shared["names"])), list(map(plain_name, shared.get("followers", ()))))
     rounds.loads.take()
     rounds.steps, rounds.steps_in_round, rounds.have_stepped, rounds.own_values = shared["steps"], 0, set(), None

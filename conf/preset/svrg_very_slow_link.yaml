@@ -1,0 +1,10 @@
+# @package _global_
+# The settings of Trainer(strategy="svrg_very_slow_link").
+exchange: twobit
+island_size: node
+local_checkpoints: true
+sync_every: 8
+orthogonalize: true
+outer_lr: 1.5
+outer_momentum: 0.5
+overlap_steps: 2

@@ -1,0 +1,243 @@
+"""Lets a resumed fit go on at the right batch, and with the right random numbers.
+
+Lightning restores only its count of batches. It starts the loader from the top, and keeps that count even where the
+epoch has another length by now, since hosts have left or joined. It may also end an epoch without the validation
+metrics, at which `EarlyStopping` raises.
+"""
+
+import inspect
+import math
+import random
+import warnings
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
+from lightning.pytorch import Trainer
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from signsvrg.lightning import internals
+from signsvrg.reduction.plans import Shard, population_of
+from signsvrg.reduction.randomness import find_generators, replayed
+from signsvrg.transfer import to_host
+
+_KEY = "signsvrg_position"  # in a checkpoint
+_LOADER_STATES = "combined_loader"  # in Lightning's state of the fit loop
+_ORDERING = ("generator", "sampler", "batch_sampler")  # a DataLoader's attributes
+Kind = Literal["stock", "stateful", "other"]
+
+
+def _kind_of(loader: Any) -> Kind:
+    """A stock loader gives the same batches again from the same random numbers. A stateful one finds its own place."""
+    if all(callable(getattr(loader, name, None)) for name in ("state_dict", "load_state_dict")):
+        # Lightning's wrapper hides a sampler's state from the loader, which would go on in another order.
+        sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+        is_hidden = isinstance(sampler, DistributedSamplerWrapper) and not hasattr(loader.dataset, "state_dict")
+        return "stock" if is_hidden else "stateful"
+    if type(loader) is DataLoader and not isinstance(loader.dataset, IterableDataset):
+        return "stock" if population_of(loader, Shard()) else "other"
+    return "stock" if isinstance(loader, Sequence) else "other"
+
+
+class Position:
+    """One rank's place in the data during one fit.
+
+    Args:
+        moves_loaders: put the loaders back to the saved batch. Without it, only Lightning's count is kept right.
+    """
+
+    def __init__(self, trainer: Trainer, moves_loaders: bool) -> None:
+        self._trainer, self._moves_loaders = trainer, moves_loaders
+        # The loaders' generators in this epoch, when its iterator was made and when its first batch was asked for.
+        self._epoch: dict[str, Any] = {}
+        self._states_before_fetch: list[Any] | None = None
+        self._is_resuming = False
+        self._in_saved_epoch = self._batch_is_open = False
+        self._shared: dict[str, Any] = {}
+        self._loaded: dict[str, Any] = {}
+
+    def install(self) -> list[Callable[[], None]]:
+        """Returns the functions that undo it."""
+        return internals.follow_epochs(self._trainer, self._note_first_iterator, self._settle_count, self._begin_epoch)
+
+    @property
+    def _loaders(self) -> list[Any]:
+        return internals.train_loaders(self._trainer).flattened
+
+    def _kind(self) -> Kind:
+        kinds = set(map(_kind_of, self._loaders))
+        pulls_batches = "dataloader_iter" in inspect.signature(self._trainer.lightning_module.training_step).parameters
+        return kinds.pop() if len(kinds) == 1 and not pulls_batches else "other"
+
+    def _generators(self) -> list[torch.Generator]:
+        """Those that decide a stock loader's order, and its workers' seeds."""
+        parts = (getattr(loader, name, None) for loader in self._loaders for name in _ORDERING)
+        found = find_generators(list(parts)) if self._moves_loaders else []
+        return [torch.default_generator, *(each for each in found if isinstance(each, torch.Generator))]
+
+    def _generator_states(self) -> list[Tensor]:
+        return [generator.get_state() for generator in self._generators()]
+
+    def _set_generators(self, states: Sequence[Tensor] | None) -> None:
+        if states and len(states) == len(generators := self._generators()):
+            for generator, state in zip(generators, states, strict=True):
+                generator.set_state(state)
+
+    def _note_first_iterator(self) -> None:
+        self._epoch = {"at_iterator": self._generator_states(), "is_first": True}
+
+    # Saving and loading.
+
+    def add_to(self, checkpoint: dict[str, Any]) -> None:
+        """The length of the epoch that its count of batches belongs to, and the metrics that callbacks go by."""
+        metrics = {
+            name: value for name, value in internals.latest_metrics(self._trainer).items() if type(value) is Tensor
+        }
+        checkpoint[_KEY] = {"epoch_batches": self._trainer.num_training_batches, "metrics": to_host(metrics)}
+
+    def own_state(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
+        """For this rank's own file. `checkpoint` is the one that this rank has built."""
+        trainer = self._trainer
+        state = {"generators": generator_states(trainer.strategy.root_device), "in_epoch": not trainer.is_last_batch}
+        if not (self._moves_loaders and self._epoch):
+            return state
+        stateful = self._states_before_fetch or checkpoint["loops"]["fit_loop"]["state_dict"].get(_LOADER_STATES)
+        return state | {"loaders": self._epoch | {"now": self._generator_states(), "stateful": stateful}}
+
+    def load(self, checkpoint: dict[str, Any], own: dict[str, Any] | None, ranks_changed: bool) -> None:
+        """`own` is what `own_state` returned on this rank, if that is at hand."""
+        self._is_resuming, self._shared, self._loaded = "loops" in checkpoint, checkpoint.get(_KEY, {}), own or {}
+        if self._is_resuming and self._moves_loaders:
+            loop = checkpoint["loops"]["fit_loop"]["state_dict"]
+            if stateful := self._loaded.get("loaders", {}).get("stateful"):
+                loop[_LOADER_STATES] = stateful
+            elif ranks_changed:  # the one in the file is another rank's, from another share of the data
+                loop.pop(_LOADER_STATES, None)
+            self._loaded["stateful"] = loop.get(_LOADER_STATES)
+
+    def restore_generators(self) -> None:
+        """To where they were at the save."""
+        if "generators" in self._loaded:
+            restore_generators(self._loaded["generators"], self._trainer.strategy.root_device)
+
+    # The start of a resumed fit, in this order.
+
+    def _settle_count(self) -> None:
+        """Before Lightning acts on the count that it has loaded."""
+        trainer, loop, old = self._trainer, self._trainer.fit_loop, self._shared.get("epoch_batches")
+        has_other_length = bool(old) and old != trainer.num_training_batches
+        if not (self._is_resuming and self._shared and (self._moves_loaders or has_other_length)):
+            return
+        device = trainer.strategy.root_device
+        batches: Any = loop.epoch_loop.batch_progress
+        epochs: Any = loop.epoch_progress
+        internals.latest_metrics(trainer).update(
+            {name: each.to(device) for name, each in self._shared["metrics"].items()}
+        )
+        if has_other_length and math.inf not in (old, trainer.num_training_batches):
+            self._rescale(self._shared["epoch_batches"], trainer.num_training_batches)
+        if epochs.total.processed < epochs.total.started:
+            # Saved in `on_train_batch_end`, after which a validation may be due.
+            self._in_saved_epoch, self._batch_is_open = True, batches.total.completed < batches.total.processed
+            if self._batch_is_open:
+                batches.increment_completed()
+        elif batches.is_last_batch and epochs.total.started == epochs.total.ready:
+            internals.finish_restored_epoch(trainer, steps_schedulers=bool(self._shared["metrics"]))
+
+    def _rescale(self, old: float, new: float) -> None:
+        """Keeps the share of the epoch that is done. A DistributedSampler then goes on where the old ranks stopped."""
+        progress, window = self._trainer.fit_loop.epoch_loop.batch_progress, self._trainer.accumulate_grad_batches
+        done = progress.current.ready
+        now = int(new) if progress.is_last_batch else int(done * new // old) // window * window
+        for name in ("ready", "started", "processed", "completed"):
+            setattr(progress.current, name, getattr(progress.current, name) + now - done)
+
+    def on_train_start(self) -> None:
+        """After all other hooks of that name, since the unbroken run had them long before."""
+        if self._is_resuming and self._moves_loaders and self._kind() != "other":
+            warnings.filterwarnings("ignore", ".*your dataloader is not resumable")  # it is now
+            self._set_generators(self._loaded.get("loaders", {}).get("now"))
+            self.restore_generators()
+
+    def _begin_epoch(self, fetcher: Any, start_as_usual: Callable[[], None]) -> None:
+        trainer, self._states_before_fetch = self._trainer, None
+        if trainer.current_epoch:
+            self._epoch = {"at_iterator": self._generator_states(), "is_first": False}
+        start_as_usual()
+        kind = self._kind() if self._moves_loaders else "other"
+        if self._is_resuming and self._moves_loaders:
+            self._resume(fetcher, kind)
+        self._is_resuming = False
+        self._epoch.setdefault("at_fetch", self._generator_states())
+        if kind == "stateful" and trainer.num_training_batches == math.inf:
+            # Lightning reads a batch ahead of such a loader, which a save would count as trained on.
+            internals.before_each_fetch(fetcher, self._note_loader_states)
+        if self._in_saved_epoch:
+            self._in_saved_epoch = False
+            internals.go_on_in_restored_epoch(trainer, fetcher, self._batch_is_open)
+
+    def _note_loader_states(self) -> None:
+        self._states_before_fetch = deepcopy([loader.state_dict() for loader in self._loaders])
+
+    def _resume(self, fetcher: Any, kind: Kind) -> None:
+        trainer, saved = self._trainer, self._loaded.get("loaders", {})
+        done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+        is_new_epoch, is_over = not done and trainer.current_epoch > 0, done >= trainer.num_training_batches
+        if kind == "other":
+            if done and not is_over and trainer.is_global_zero:
+                warnings.warn(
+                    f"The checkpoint is {done} batches into an epoch, and this loader cannot be put back there. Unless "
+                    "it resumes by itself, some batches are repeated and others missed. Use a DataLoader with one of "
+                    "PyTorch's own samplers, or one with state_dict and load_state_dict, such as torchdata's.",
+                    stacklevel=2,
+                )
+            return
+        # Lightning has made its iterator before it told the samplers the epoch, so that one is replaced.
+        with replayed(generators=self._generators()):
+            if kind == "stateful" and (stateful := self._loaded.get("stateful")):
+                for loader, state in zip(self._loaders, stateful, strict=True):
+                    loader.load_state_dict(state)
+                iter(fetcher)
+                fetcher.fetched += done
+            elif not (is_new_epoch or is_over):
+                self._read_up_to(done, fetcher, saved)
+        if is_new_epoch:
+            iter(fetcher)
+        else:
+            self._epoch = {name: saved[name] for name in ("at_iterator", "at_fetch", "is_first") if name in saved}
+        self._loaded = {}
+
+    def _read_up_to(self, done: int, fetcher: Any, saved: dict[str, Any]) -> None:
+        """Loads the epoch's batches again and drops them. Nothing less brings the workers' generators along."""
+        if saved.get("is_first"):  # persistent workers draw their seed only when they start
+            internals.train_loaders(self._trainer).reset()
+        self._set_generators(saved.get("at_iterator"))
+        iter(fetcher)
+        self._set_generators(saved.get("at_fetch"))
+        for _ in range(done):
+            next(fetcher, None)
+
+    def on_train_batch_start(self) -> None:
+        if self._loaded.get("in_epoch"):  # any other loader has drawn numbers that the unbroken run drew long before
+            self.restore_generators()
+        self._loaded = {}
+
+
+def generator_states(device: torch.device) -> dict[str, Any]:
+    """A rank's random generators, in a form that loads with `weights_only`."""
+    kind, keys, *rest = np.random.get_state()
+    states = {"python": random.getstate(), "numpy": [kind, np.asarray(keys).tolist(), *rest]}
+    on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+    return states | {"cpu": torch.get_rng_state(), "device": on_device}
+
+
+def restore_generators(states: dict[str, Any], device: torch.device) -> None:
+    random.setstate(states["python"])
+    np.random.set_state(tuple(states["numpy"]))
+    torch.set_rng_state(states["cpu"])
+    if states["device"] is not None and device.type != "cpu":
+        torch.get_device_module(device).set_rng_state(states["device"], device)

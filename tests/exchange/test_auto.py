@@ -1,0 +1,174 @@
+"""`sync_every="auto"`, and the agreement of the islands' pseudo-gradients."""
+
+import io
+import re
+import time
+import warnings
+from contextlib import redirect_stdout
+from functools import partial
+from unittest import mock
+
+import pytest
+import torch
+from helpers.fits import At, Net, adamw, fit, flat, join, loss_of, network, share_of_batch
+from helpers.processes import on_hosts, once
+from helpers.runs import rows, train
+from lightning.pytorch.loggers import CSVLogger
+from torch import nn
+
+from signsvrg import EigenSign, LocalSteps, SVRGStrategy
+from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.drivers.rounds.auto import round_for
+
+OPTIMIZERS = {"adamw": adamw, "eigensign": partial(EigenSign, lr=0.01), "sgd": partial(torch.optim.SGD, lr=0.1)}
+STEP_SECONDS, STEPS = 0.05, 24
+
+
+@pytest.mark.parametrize("message_seconds", [1e-4, 0.05, 0.3, 0.95, 30])
+def test_the_round_is_the_shortest_that_hides_a_message(message_seconds):
+    sync_every, overlap_steps = round_for(0.1, message_seconds)
+    assert 0.1 * (overlap_steps - 1) < 1.1 * message_seconds <= 0.1 * overlap_steps + 1e-9
+    assert sync_every == max(overlap_steps + 1, 4)
+
+
+def heard(action):
+    """What it returns, prints and warns of."""
+    with redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return action(), printed.getvalue(), [str(each.message) for each in caught]
+
+
+def chosen_from(printed):
+    """The arguments that the first rank has printed, on every rank."""
+    (text, *_) = Link(torch.device("cpu")).gather_objects(printed)
+    return eval(f"dict({re.search(r'pass (.*)[.]', text)[1]})")
+
+
+def on_a_clock(message_seconds):
+    """Time passes only in steps and in trial messages, and the second host's steps are the slower."""
+    now = [0.0]
+    ticks = iter([STEP_SECONDS * (1 + join())] * 4 + [0, message_seconds] * 2)
+
+    def read():
+        now[0] += next(ticks)
+        return now[0]
+
+    return mock.patch("signsvrg.exchange.drivers.rounds.auto.time", mock.Mock(wraps=time, perf_counter=read))
+
+
+def under_lightning(name, message_seconds):
+    def model():
+        return Net(optimizer=OPTIMIZERS[name])
+
+    saves = At({step: lambda trainer, step=step: trainer.save_checkpoint(f"{name}{step}.ckpt") for step in (2, 9)})
+    with on_a_clock(message_seconds):
+        auto, printed, said = heard(lambda: fit("svrg_auto", STEPS, model(), callbacks=[saves]))
+    chosen = chosen_from(printed)
+    repeated = fit(SVRGStrategy.from_preset("svrg_auto", **chosen), STEPS, model())
+    resumed, again, _ = heard(lambda: fit("svrg_auto", STEPS, model(), resume=f"{name}9.ckpt"))
+    early = fit("svrg_auto", STEPS, model(), resume=f"{name}2.ckpt")
+    return {
+        "chosen": chosen,
+        "rounds": [each.strategy.sync_every for each in (auto, resumed)],
+        "weights": [flat(each) for each in (auto, repeated, resumed)],
+        "bits": [each.strategy.link_bits_sent for each in (auto, repeated)],
+        "printed again": again,
+        "early": flat(early),
+        "said": said,
+    }
+
+
+def plain_loop(**settings):
+    model = network()
+    optimizer = adamw(model.parameters())
+    local = LocalSteps(model, optimizer, exchange="twobit", **settings)
+    for step in range(STEPS):
+        optimizer.zero_grad()
+        loss_of(model, share_of_batch(step)).backward()
+        optimizer.step()
+    local.sync()
+    return flat(model)
+
+
+def agreement_at(cosine):
+    """The islands' gradients are constant, equally long, and at this angle."""
+    first, second = torch.linalg.qr(torch.randn(5000, 2, generator=torch.Generator().manual_seed(0))).Q.T
+    gradient = [first, cosine * first + (1 - cosine**2) ** 0.5 * second][join()]
+    model = nn.ParameterList([torch.zeros(5000)])
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    local = LocalSteps(model, optimizer, sync_every=8, exchange="topk")
+    for _ in range(140):
+        model[0].grad = gradient.clone()
+        optimizer.step()
+    return local.agreement
+
+
+def everything():
+    join()
+    found = {name: under_lightning(name, 0.5 if name == "adamw" else 0.01) for name in OPTIMIZERS}
+    auto, printed, _ = heard(lambda: plain_loop(sync_every="auto", outer_lr=0.9))
+    found["plain"] = auto, plain_loop(**chosen_from(printed)), chosen_from(printed)
+    for name in ("adamw", "eigensign"):
+        found["preset", name] = heard(lambda name=name: fit("svrg_very_slow_link", 2, Net(optimizer=OPTIMIZERS[name])))[
+            2
+        ]
+    found |= {cosine: heard(partial(agreement_at, cosine)) for cosine in (1, 0, -0.9)}
+    logger = CSVLogger("logs", version=0)
+    fit({"sync_every": 4}, 50, logger=logger, log_every_n_steps=5)
+    found["logged"] = logger.experiment.metrics_keys if join() == 0 else None
+    result = train("run", "optimizer=adamw", "preset=svrg_auto", "trainer.max_epochs=8", "trainer.log_every_n_steps=10")
+    return found | {"train.py": (result, rows("run")[-1] if join() == 0 else None)}
+
+
+@once
+def outcomes():
+    return on_hosts(2, 1, everything)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("adamw", (7, 6, True, 1.5, 0.5)),  # a message takes five steps of the slower host
+        ("eigensign", (4, 1, False, 1.0, 0.4)),
+        ("sgd", (4, 1, False, 1.0, 0.0)),
+    ],
+)
+def test_all_hosts_choose_alike_for_the_link_and_the_optimizer(name, expected):
+    assert tuple(outcomes()[0][name]["chosen"].values()) == expected
+    assert [rank[name]["rounds"] for rank in outcomes()] == [[expected[0]] * 2] * 2
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_the_printed_arguments_repeat_the_run_and_a_resume_keeps_them(name):
+    own = outcomes()[0][name]
+    assert all(torch.equal(each, own["weights"][0]) for rank in outcomes() for each in rank[name]["weights"])
+    assert own["bits"][0] == own["bits"][1]
+    assert not own["printed again"]
+    assert torch.equal(*(rank[name]["early"] for rank in outcomes()))
+    assert not [each for each in own["said"] if "orthogonalize" in each]
+
+
+def test_a_plain_loop_chooses_too_and_keeps_a_users_outer_step():
+    auto, repeated, chosen = outcomes()[0]["plain"]
+    assert torch.equal(auto, repeated)
+    assert (chosen["orthogonalize"], chosen["outer_lr"], chosen["outer_momentum"]) == (False, 0.9, 0)
+
+
+@pytest.mark.parametrize("name", ["adamw", "eigensign"])
+def test_the_very_slow_preset_warns_an_optimizer_with_even_steps(name):
+    assert any("svrg_auto" in each for each in outcomes()[0]["preset", name]) == (name == "eigensign")
+
+
+@pytest.mark.parametrize("cosine", [1, 0, -0.9])
+def test_agreement_is_one_plus_the_cosine_whatever_the_codec_and_cancelling_is_warned_of(cosine):
+    agreement, _, said = outcomes()[0][cosine]
+    assert agreement == outcomes()[1][cosine][0] == pytest.approx(1 + cosine, abs=0.25 * (1 - cosine**2) + 1e-5)
+    assert sum("cancel" in each and "svrg_slow_link" in each for each in said) == (cosine < 0)
+
+
+def test_agreement_reaches_the_loggers_and_train_py_takes_the_preset():
+    result, row = outcomes()[0]["train.py"]
+    assert "link/agreement" in outcomes()[0]["logged"]
+    assert 0.5 < float(row["agreement"]) <= 2
+    assert result["test_accuracy"] > 0.9
+    assert result["link_bits_sent"] < result["steps"] * result["parameters"]
