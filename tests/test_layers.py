@@ -1,6 +1,8 @@
 """Imports point down, and packages keep out of each other's private names."""
 
 import ast
+import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -99,3 +101,24 @@ def test_only_one_file_searches_the_interpreter(file):
     searches = {"_getframe", "currentframe", "walk_stack", "f_back", "get_objects"}
     used = {node.attr for node in nodes(file) if isinstance(node, ast.Attribute)} & searches
     assert bool(used) == (file.name == "introspection.py")
+
+
+def test_no_test_imports_another():
+    tests = list(Path(__file__).parent.rglob("*.py"))
+    pattern = re.compile(r"^\s*(from|import) (\w+\.)*test_", re.MULTILINE)
+    assert len(tests) > 50
+    assert [file.name for file in tests if pattern.search(file.read_text())] == []
+
+
+@pytest.mark.parametrize("file", [file for file in FILES if file.name == "__init__.py"], ids=str)
+def test_each_package_says_what_lives_there(file):
+    assert len(ast.get_docstring(ast.parse((SOURCE / file).read_text())).split()) >= 15
+
+
+@pytest.mark.parametrize("name", signsvrg.__all__)
+def test_help_explains_every_argument(name):
+    member = getattr(signsvrg, name)
+    is_inherited = inspect.isclass(member) and "__init__" not in vars(member)
+    arguments = () if is_inherited else inspect.signature(member).parameters
+    text = member.__doc__ + (signsvrg.SVRGStrategy.__doc__ if name == "SVRGShardedStrategy" else "")
+    assert [each for each in arguments if not re.search(rf"\b{each}\b[\w, ]*:", text)] == []

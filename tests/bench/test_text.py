@@ -12,7 +12,7 @@ from signsvrg.bench.errors import UsageError
 from signsvrg.bench.report.cli import write_report
 from signsvrg.bench.tasks.catalog import load_task
 from signsvrg.bench.tasks.text.networks import gpt
-from signsvrg.bench.training.partition import partition
+from signsvrg.bench.training.batches import partition
 
 TEXT = ("data=text", "data.root=texts", "data.context=4", "model=gpt", "model.network.width=16", "optimizer=adamw")
 

@@ -18,7 +18,7 @@ from lightning.pytorch import Trainer
 from signsvrg import devices
 from signsvrg.bench.training import assembly
 from signsvrg.check import cli
-from signsvrg.check.advice import Cluster, advice
+from signsvrg.check.cli import Cluster, advice
 from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.comm.speed import Speed, speed_from
 from signsvrg.kernels.numba_backend import NumbaBackend

@@ -209,5 +209,5 @@ def test_the_race_runs():
     output = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
     (result,) = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
     assert result["seconds"] > result["seconds to the first step"] > 0
-    assert result["reached"] == (result["shortfall"] <= 1e-3)
+    assert result["reached"] == (result["shortfall"] <= 0)
     assert 0.99 < result["mean wire bits"] / result["mean counted bits"] < 1.1

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, VarianceReducer
 from signsvrg.kernels.noise import noise_key, stratified_key, uniform_noise
-from signsvrg.kernels.operand import Operand
 from signsvrg.kernels.reference import ReferenceBackend
 from signsvrg.kernels.selection import load_backend
-from signsvrg.kernels.table import Table
+from signsvrg.kernels.table import Operand, Table
 
 DEVICES = {"numba": torch.device("cpu"), "triton": torch.device("cuda:0" if torch.cuda.is_available() else "cpu")}
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="this PyTorch has no Triton")

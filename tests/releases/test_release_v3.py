@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -69,3 +71,19 @@ def test_run_folders_on_two_disks_are_continued_and_reported():
             value = expected[key]
             assert found[key] == (value if isinstance(value, str) else pytest.approx(value, rel=1e-3)), key
     assert write_report(runs) == "4 runs: 4 finished."
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("onebit.hook", "OneBitState"),
+        ("onebit.hook", "onebit_hook"),
+        ("sharded", "CompressedShards"),
+        ("watching", "Hook"),
+    ],
+)
+def test_what_a_pickled_model_names_is_still_found(module, name):
+    """In a new interpreter, which has not imported signsvrg."""
+    stored = f"csignsvrg.exchange.{module}\n{name}\n.".encode()
+    program = f"import pickle; print(pickle.loads({stored!r}).__name__)"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.strip() == name

@@ -14,19 +14,22 @@ from collections.abc import Iterable
 from datetime import timedelta
 from importlib import metadata
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 
 from signsvrg import devices
-from signsvrg.check.advice import Cluster, advice
 from signsvrg.check.exchanges import exchange_trials
 from signsvrg.check.kernels import Trial, kernel_trials, step_seconds
 from signsvrg.exchange.comm import speed
+from signsvrg.exchange.comm.speed import Speed
 from signsvrg.exchange.comm.topology import Groups, Topology, grouped, own_host
+from signsvrg.exchange.drivers.rounds.auto import round_for
 
 _PACKAGES = ("signsvrg", "torch", "lightning", "triton", "numba")
+_BEARABLE = 0.25  # of a step's own time
+_BITS = {"allreduce": 32, "twobit": 2.1}
 
 
 def _place() -> tuple[int, int, int]:
@@ -106,6 +109,28 @@ def _topologies(device: torch.device, on_hosts: Groups) -> list[Topology]:
     flat, sizes = Topology.flat(device), [len(host) for host in on_hosts]
     size = math.gcd(*sizes) if len(sizes) > 1 else (sizes[0] // 2 if sizes[0] % 2 == 0 else 1)
     return [flat, Topology.find(device, size, known=on_hosts)] if size > 1 else [flat]
+
+
+class Cluster(NamedTuple):
+    hosts: int
+    speed: Speed  # between them
+    parameters: float
+
+    def seconds(self, exchange: str) -> float:
+        """For one mean over the hosts. On more than two, a message has two stages."""
+        bits = _BITS[exchange] * self.parameters * 2 * (self.hosts - 1) / self.hosts
+        stages = 2 * (self.hosts - 1) if exchange == "allreduce" else min(self.hosts - 1, 2)
+        return self.speed.seconds(bits, stages)
+
+
+def advice(cluster: Cluster, step_seconds: float) -> str:
+    """The least compression whose traffic is bearable."""
+    if cluster.seconds("allreduce") <= _BEARABLE * step_seconds:
+        return 'strategy="ddp"'
+    if cluster.seconds("twobit") <= step_seconds / 2:  # much of it hides behind the backward pass
+        return 'strategy="svrg_slow_link"'
+    sync_every, overlap_steps = round_for(step_seconds, cluster.seconds("twobit"))
+    return f'strategy="svrg_auto", which should choose about {sync_every=} and {overlap_steps=}'
 
 
 def _report_link(topology: Topology, on_hosts: Groups, parameters: float, step_ms: float) -> None:

@@ -6,8 +6,7 @@ from torch import Tensor
 from signsvrg.kernels.interface import PendingTally
 from signsvrg.kernels.layout import flat
 from signsvrg.kernels.noise import NoiseKey, uniform_noise
-from signsvrg.kernels.operand import Operand, packed_bytes
-from signsvrg.kernels.table import Table
+from signsvrg.kernels.table import Operand, Table, packed_bytes
 from signsvrg.norms import tensor_norm
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 from itertools import product
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import torch
 
@@ -22,6 +22,8 @@ Placement = frozenset[tuple[torch.device, torch.dtype]]
 
 
 Kernels = TypeVar("Kernels")
+
+BackendName = Literal["auto", "reference", "numba", "triton"]
 
 
 @cache

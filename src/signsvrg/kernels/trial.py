@@ -9,9 +9,8 @@ from torch import Tensor
 from signsvrg.kernels.interface import Backend, Tally
 from signsvrg.kernels.launch import APPLY, ENCODE, STEP
 from signsvrg.kernels.noise import stratified_key
-from signsvrg.kernels.operand import Operand, packed_bytes
 from signsvrg.kernels.reference import ReferenceBackend
-from signsvrg.kernels.table import Table
+from signsvrg.kernels.table import Operand, Table, packed_bytes
 
 
 class Job(NamedTuple):

@@ -27,8 +27,7 @@ from signsvrg.lightning.checkpoints.position import Position
 from signsvrg.lightning.checkpoints.rendezvous import Rendezvous, read_lazily
 from signsvrg.lightning.checkpoints.saving import Save, Saver
 from signsvrg.lightning.consistency import SameSteps, require_same_setup
-from signsvrg.lightning.mailbox import Mailbox
-from signsvrg.lightning.metering import Meter, blame_link
+from signsvrg.lightning.metering import Mailbox, Meter, blame_link
 from signsvrg.lightning.stopping import ClockPoll, Stopping, StopRequest, clock_polls
 from signsvrg.optim.snapshot_hooks import hooks_of
 from signsvrg.validation import require_number

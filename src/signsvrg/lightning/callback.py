@@ -18,7 +18,7 @@ from typing_extensions import override
 from signsvrg.exchange.comm.link import Link
 from signsvrg.lightning import internals, support
 from signsvrg.lightning.checkpoints.files import write_checkpoints_atomically
-from signsvrg.lightning.mailbox import Mailbox
+from signsvrg.lightning.metering import Mailbox
 from signsvrg.lightning.objective import Data, TrainerObjective, progress_of
 from signsvrg.lightning.strategy import SVRGStrategy
 from signsvrg.optim.snapshot_hooks import hooks_of

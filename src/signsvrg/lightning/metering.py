@@ -1,7 +1,10 @@
-"""Shows what the link costs while training runs, and says when it is the link that has failed."""
+"""Gets figures to the user: what the link costs, a failed link, and what spawned ranks have counted."""
 
+import json
 import re
 import time
+from contextlib import suppress
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -11,6 +14,7 @@ from signsvrg.exchange.comm.internals import timeout_of
 from signsvrg.exchange.drivers.base import Exchange
 
 _LOST = re.compile(r"timed? ?out|connection (closed|reset|refused)|broken pipe|no route|unreachable", re.IGNORECASE)
+_SIZE = 2048
 
 
 class Meter:
@@ -41,3 +45,18 @@ def blame_link(error: BaseException, device: torch.device) -> None:
             f"or was silent for the time-out of {timeout_of(device).total_seconds():g} s. Resume from the last "
             "checkpoint; torchrun --max-restarts does so by itself. If the link is only slow, raise the time-out."
         )
+
+
+class Mailbox:
+    """Brings a few figures back from spawned ranks. Lightning returns only weights and logged metrics from them."""
+
+    def __init__(self) -> None:
+        self._bytes = torch.zeros(_SIZE, dtype=torch.uint8, device="cpu")
+        with suppress(RuntimeError):  # no shared memory, and then no spawned ranks either
+            self._bytes.share_memory_()
+
+    def post(self, figures: Any) -> None:
+        self._bytes.numpy()[:] = list(json.dumps(figures).encode().ljust(_SIZE, b"\0"))
+
+    def read(self) -> Any:
+        return json.loads(self._bytes.numpy().tobytes().rstrip(b"\0") or "null")

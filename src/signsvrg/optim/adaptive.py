@@ -4,6 +4,7 @@ from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
 from signsvrg.kernels.noise import stratified_key
+from signsvrg.kernels.selection import BackendName
 from signsvrg.kernels.table import ALPHA, AMPLITUDE, PEAK, PEAK_DECAY
 from signsvrg.optim.base import Group, ReducedSignOptimizer
 from signsvrg.optim.snapshot_hooks import SnapshotDefaults
@@ -52,7 +53,7 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
         peak_decay: float = 0.98,
         weight_decay: float = 0.0,
         seed: int | None = None,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         maximize: bool = False,
     ) -> None:
         defaults = {

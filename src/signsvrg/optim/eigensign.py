@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from signsvrg.finite import FiniteWatch
 from signsvrg.hidden import Matrices, Selector, find_hidden, given_shapes
 from signsvrg.kernels.layout import is_dense, laid_out_like
 from signsvrg.kernels.noise import stratified_key
+from signsvrg.kernels.selection import BackendName
 from signsvrg.kernels.table import AMPLITUDE, GRADIENT, KEEP, LR, Table
 from signsvrg.optim.base import Group, SignOptimizer, is_trainable
 from signsvrg.optim.eigenbasis import (
@@ -108,7 +109,7 @@ class EigenSign(SignOptimizer):
         max_side: int = 1024,
         weight_decay: float = 0.0,
         seed: int | None = None,
-        backend: Literal["auto", "reference", "numba", "triton"] = "auto",
+        backend: BackendName = "auto",
         maximize: bool = False,
         rotate: Rotate = True,
         adam_betas: tuple[float, float] = (0.9, 0.99),

@@ -5,6 +5,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
+from signsvrg.kernels.selection import BackendName
 from signsvrg.kernels.table import GRADIENT, LR, MOMENTUM
 from signsvrg.optim.base import Group, SignOptimizer
 from signsvrg.optim.stepping import Step
@@ -38,7 +39,7 @@ class EFSignSGD(SignOptimizer):
         *,
         weight_decay: float = 0.0,
         seed: int | None = None,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         maximize: bool = False,
     ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "maximize": maximize}, seed, backend)

@@ -3,6 +3,7 @@
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
+from signsvrg.kernels.selection import BackendName
 from signsvrg.kernels.table import FLOOR
 from signsvrg.optim.base import SignOptimizer
 from signsvrg.optim.stepping import Step
@@ -33,7 +34,7 @@ class SignSGD(SignOptimizer):
         momentum: float = 0.0,
         weight_decay: float = 0.0,
         seed: int | None = None,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         maximize: bool = False,
     ) -> None:
         super().__init__(
@@ -73,7 +74,7 @@ class SignSGDPlus(SignOptimizer):
         bound: float,
         weight_decay: float = 0.0,
         seed: int | None = None,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         maximize: bool = False,
     ) -> None:
         super().__init__(

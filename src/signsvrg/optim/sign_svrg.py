@@ -8,6 +8,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
+from signsvrg.kernels.selection import BackendName
 from signsvrg.kernels.table import AMPLITUDE, FLOOR, KEEP, SNAPSHOT
 from signsvrg.norms import GRADIENT_NORMS, conjugate, joint_norm, total_norm
 from signsvrg.optim.base import Group, ReducedSignOptimizer, trainable
@@ -87,14 +88,14 @@ class SignSVRG(ReducedSignOptimizer):
         params: ParamsT,
         lr: float,
         *,
-        variant: int = 2,
+        variant: Literal[1, 2] = 2,
         lipschitz: float | Literal["auto"] = "auto",
         q: float = 1,
         period: float = 40,
         radius: float | None = None,
         weight_decay: float = 0.0,
         seed: int | None = None,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         violation_target: float = 0.1,
         maximize: bool = False,
     ) -> None:

@@ -13,8 +13,7 @@ from typing_extensions import override
 from signsvrg.bench.errors import UsageError
 from signsvrg.bench.tasks.samples import Batch, Samples
 from signsvrg.bench.tasks.task import Task
-from signsvrg.bench.training.batches import EpochBatches, FullPassBatches
-from signsvrg.bench.training.partition import partition
+from signsvrg.bench.training.batches import EpochBatches, FullPassBatches, partition
 from signsvrg.reduction.isolation import in_extra_pass
 from signsvrg.reduction.randomness import reseed_torch
 

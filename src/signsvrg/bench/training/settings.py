@@ -11,7 +11,7 @@ from signsvrg.bench.errors import UsageError
 from signsvrg.bench.runs.history import CRITERIA
 from signsvrg.bench.tasks.images.augmentation import FILLS, FLIPS
 from signsvrg.bench.tracking.session import MODES
-from signsvrg.bench.training.partition import PARTITIONS
+from signsvrg.bench.training.batches import PARTITIONS
 from signsvrg.bench.training.schedule import DECAYS
 from signsvrg.exchange.catalog import checked_settings, exchange_names
 from signsvrg.exchange.settings import LOCAL_STEP_SETTINGS, Settings

@@ -9,7 +9,7 @@ import platform
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, Literal, cast
 from weakref import WeakKeyDictionary
 
 import torch
@@ -19,7 +19,7 @@ from torch import Tensor
 from signsvrg.exchange.comm.internals import timeout_of
 from signsvrg.exchange.comm.link import LAST, MORE, Alone, Arrival, Link, Pending, Stages, Traffic
 
-IslandSize = int | str | None
+IslandSize = int | Literal["node"] | None
 Groups = tuple[tuple[int, ...], ...]
 # By the default group, so that a second fit makes no more groups, and none outlives the first.
 _made: WeakKeyDictionary[dist.ProcessGroup, dict[Groups, dist.ProcessGroup]] = WeakKeyDictionary()

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.distributed as dist
@@ -26,6 +26,7 @@ from signsvrg.exchange.fsdp import fsdp_modules
 from signsvrg.exchange.settings import Settings
 from signsvrg.exchange.vector import Vector, views_of
 from signsvrg.exchange.watching import Hook, on_gradient
+from signsvrg.kernels.selection import BackendName
 
 
 class BucketSender:
@@ -163,9 +164,9 @@ class OneBitState(CompressedState):
         *,
         gain: float = _DEFAULT_GAIN,
         scaler: GradScaler | None = None,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         island_size: IslandSize = None,
-        bits: int = 1,
+        bits: Literal[1, 2] = 1,
     ) -> None:
         settings = settings_for_bits(bits, gain=None if gain is _DEFAULT_GAIN else gain, backend=backend)
         if not (isinstance(model, nn.Module) and dist.is_available() and dist.is_initialized()):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Literal
 
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -78,7 +79,11 @@ class CompressedShards(CompressedState):
 
 
 def compress_shards(
-    model: nn.Module, process_group: dist.ProcessGroup | None = None, *, bits: int = 2, scaler: GradScaler | None = None
+    model: nn.Module,
+    process_group: dist.ProcessGroup | None = None,
+    *,
+    bits: Literal[1, 2] = 2,
+    scaler: GradScaler | None = None,
 ) -> CompressedShards:
     """Averages gradients between islands in one or two bits, for a model under `fully_shard` on each island's mesh.
 

@@ -21,8 +21,7 @@ from signsvrg.exchange.state import SIGNS_KEY, Entry, RankState, layout, own_ent
 from signsvrg.kernels.interface import PendingTally, Tally
 from signsvrg.kernels.launch import APPLY, ENCODE
 from signsvrg.kernels.noise import coins, noise_key
-from signsvrg.kernels.operand import packed_bytes
-from signsvrg.kernels.table import GRADIENT, LR, OFFSET, Table
+from signsvrg.kernels.table import GRADIENT, LR, OFFSET, Table, packed_bytes
 from signsvrg.kernels.trial import Job
 from signsvrg.optim.stepping import Move, Step, Stepper, find_culprit, mean_sizes, rates_of, without_decay
 from signsvrg.transfer import to_host, upload
