@@ -41,7 +41,7 @@ def select_backend(name: str, placement: Placement, jobs: frozenset[Job]) -> Bac
 
 
 def first_that_runs(name: str, device_types: set[str], load: Callable[[str], Kernels]) -> Kernels:
-    """LoadWatcher the backend called `name`. Only "auto" may fall back to the reference."""
+    """Loads the backend called `name`. Only "auto" may fall back to the reference."""
     if name not in BACKENDS:
         raise ValueError(f"Unknown backend {name!r}. Choose one of: {', '.join(BACKENDS)}.")
     chosen = name

@@ -1,4 +1,4 @@
-"""Data-parallel training with a settings of exchange."""
+"""Data-parallel training with a choice of exchange."""
 
 from collections.abc import Callable
 from typing import Any, Self

@@ -334,7 +334,7 @@ def trainable(groups: Sequence[Group]) -> dict[Tensor, int]:
 
 
 def outline(groups: Sequence[Group]) -> list[Any]:
-    """A stepped serves for as long as this stays the same."""
+    """The list of stepped parameters stays valid for as long as this stays the same."""
     members = [[p for p in group["params"] if p.requires_grad or is_trainable(p)] for group in groups]
     parameters = list(chain.from_iterable(members))
     return [list(map(len, members)), list(map(id, parameters)), *forms(parameters)]

@@ -40,7 +40,7 @@ class GradientHooks:
         self._owners: list[tuple[Sequence[Any], str]] = []
         self._changes: dict[Hashable, bool] = {}  # for each hook that has been called
         self._kept: list[_Entry] = []
-        self._served: set[Hashable] = set()  # watchers that a trial_run has shown the coming real pass
+        self._served: set[Hashable] = set()  # watchers that a trial run has shown the coming real pass
         self._observed: list[_Entry] = []
 
     def follow(self, parameters: Sequence[Tensor], modules: Sequence[nn.Module]) -> None:

@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -41,7 +41,8 @@ class Trace:
 
 def _optimizer(setup: Setup, x: Tensor, seed: int, without: str | None) -> torch.optim.Optimizer:
     if setup.method.startswith("signsvrg"):
-        lipschitz, variant = setup.problem.lipschitz(setup.q), int(setup.method[-1])
+        lipschitz = setup.problem.lipschitz(setup.q)
+        variant: Literal[1, 2] = 1 if setup.method.endswith("1") else 2
         return SignSVRG([x], setup.lr, variant=variant, lipschitz=lipschitz, q=setup.q, radius=setup.radius, seed=seed)
     if setup.method == "signsgd_plus" and without != "noise":
         return SignSGDPlus([x], setup.lr, bound=setup.problem.gradient_bound(), seed=seed)

@@ -26,7 +26,7 @@ class Augmentation:
         usual_shift, usual_flip = (max(side // 8, 1), "random") if config.augment else (0, "none")
         shift = usual_shift if config.get("shift") is None else config.shift
         if shift >= side:
-            raise UsageError(f"data.shift={shift} would move images of {side} pixels out of view. Use a smaller one.")
+            raise UsageError(f"data.shift={shift} would move images of {side} pixels out of sight. Use a smaller one.")
         return cls(shift, config.get("shift_fill") or "black", config.get("flip") or usual_flip)
 
     def __call__(self, pixels: Tensor, turns: Tensor | None) -> Tensor:
