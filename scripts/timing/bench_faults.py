@@ -1,14 +1,12 @@
 """Trains on three hosts under torchrun's elastic restarts. One is killed, and later one with an empty disk joins.
 
 The hosts are network namespaces with a folder each, so it needs root.
-It takes train.py's overrides, such as: optimizer=adamw exchange=twobit sync_every=8 checkpoint_every_n_steps=50
+They run elastic_script.py, and further arguments go to it: python scripts/timing/bench_faults.py FOLDER_OF_TEXTS
 """
 
 import argparse
-import csv
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -21,18 +19,17 @@ from typing import Any
 
 import cluster
 
-TRAIN = Path(__file__).resolve().parents[2] / "train.py"
-ALWAYS = ("logger=csv", "trainer.accelerator=cpu", "run_dir=run", "local_checkpoints=true", "island_size=node")
+SCRIPT = Path(__file__).resolve().with_name("elastic_script.py")
 
 
 class Node:
     """One host's torchrun."""
 
     def __init__(
-        self, stack: ExitStack, host: cluster.Host, folder: Path, launcher: list[str], overrides: list[str]
+        self, stack: ExitStack, host: cluster.Host, folder: Path, launcher: list[str], arguments: list[str]
     ) -> None:
         folder.mkdir(exist_ok=True)
-        self.run, self.log = folder / "run", folder / "log"
+        self.folder, self.log = folder, folder / "log"
         torchrun = [sys.executable, "-m", "torch.distributed.run", f"--local-addr={host.address}", *launcher]
         settings = {
             "GLOO_SOCKET_IFNAME": cluster.INTERFACE,
@@ -40,7 +37,7 @@ class Node:
             "OMP_NUM_THREADS": "1",
         }
         log = stack.enter_context(self.log.open("a"))
-        command = host.command(*torchrun, TRAIN, *ALWAYS, *overrides)
+        command = host.command(*torchrun, SCRIPT, *arguments)
         self.process = subprocess.Popen(command, cwd=folder, env=os.environ | settings, stdout=log, stderr=log)
         stack.callback(self.kill)
 
@@ -53,13 +50,11 @@ class Node:
                     os.kill(pid, signal.SIGKILL)
         self.process.wait()
 
-    def rows(self) -> list[dict[str, str]]:
-        with suppress(FileNotFoundError), (self.run / "metrics.csv").open() as file:
-            return [row for row in csv.DictReader(file) if row["ranks"]]
-        return []
-
-    def step(self, ranks: int | None = None) -> int:
-        return max((int(row["step"]) for row in self.rows() if ranks in (None, int(row["ranks"]))), default=0)
+    def step(self, hosts: int | None = None) -> int:
+        """The latest that it has taken, among so many hosts or any."""
+        progress = self.folder / "progress.txt"
+        rows = [line.split() for line in progress.read_text().splitlines()] if progress.exists() else []
+        return max((int(step) for step, among in rows if hosts in (None, int(among))), default=0)
 
     def wait_until(self, condition: Callable[[], object]) -> None:
         while not condition():
@@ -70,13 +65,13 @@ class Node:
     def result(self) -> dict[str, Any]:
         if self.process.wait():
             sys.exit(f"The run has failed:\n{self.log.read_text()[-3000:]}")
-        return json.loads((self.run / "result.json").read_text())
+        return json.loads((self.folder / "result.json").read_text())
 
 
-def elastic(root: Path, options: argparse.Namespace, overrides: list[str]) -> dict[str, Any]:
+def elastic(root: Path, options: argparse.Namespace, arguments: list[str]) -> dict[str, Any]:
     with cluster.hosts(3) as hosts, ExitStack() as stack:
 
-        def start(name: str, number: int) -> Node:
+        def start(name: str, number: int, disk: str = "") -> Node:
             launcher = [
                 "--nnodes=2:3",
                 f"--nproc-per-node={options.ranks_per_host}",
@@ -85,37 +80,30 @@ def elastic(root: Path, options: argparse.Namespace, overrides: list[str]) -> di
             ]
             launcher += ["--rdzv-backend=c10d", f"--rdzv-endpoint={hosts[0].address}:29400"]
             launcher += [f"--rdzv-conf=is_host={int(number == 0)},last_call_timeout=5"]
-            return Node(stack, hosts[number], root / f"{name}{number}", launcher, overrides)
+            return Node(stack, hosts[number], root / f"{name}{number}{disk}", launcher, arguments)
 
         began = time.time()
         calm = [node.result() for node in [start("calm", number) for number in range(3)]][0]  # noqa: RUF015
-        found, began = {"unbroken seconds": time.time() - began, "unbroken loss": calm["val_loss"]}, time.time()
+        calm["seconds"], began = time.time() - began, time.time()
         first, second, third = (start("broken", number) for number in range(3))
-        first.wait_until(lambda: first.step() >= 0.3 * calm["steps"])
+        first.wait_until(lambda: first.step() >= 0.2 * calm["steps"])
         third.kill()
         lost_at, killed = first.step(), time.time()
-        first.wait_until(lambda: first.step(2 * options.ranks_per_host) > lost_at)
-        found["seconds until two hosts are past that step"] = time.time() - killed
-        shutil.rmtree(third.run)
-        first.wait_until(lambda: first.step() >= 0.4 * calm["steps"])
-        third = start("broken", 2)
+        first.wait_until(lambda: first.step(hosts=2) > lost_at)
+        loss = {"killed after step": lost_at, "seconds until two hosts are past it": time.time() - killed}
+        third = start("broken", 2, disk="-empty")
         result = [node.result() for node in (first, second, third)][0]  # noqa: RUF015
-        changes = [line for line in first.log.read_text().splitlines() if line.startswith("From step")]
-        return found | {
-            "seconds": time.time() - began,
-            "loss": result["val_loss"],
-            "killed after": lost_at,
-            "log": changes,
-        }
+        result |= {"seconds": time.time() - began, "last step on two hosts": first.step(hosts=2)}
+        return {"unbroken": calm, "broken": result | loss}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--ranks-per-host", type=int, default=1)
-    options, overrides = parser.parse_known_args()
+    options, arguments = parser.parse_known_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
     with tempfile.TemporaryDirectory() as root:
-        found = elastic(Path(root), options, overrides)
+        found = elastic(Path(root), options, arguments)
     print(json.dumps(found))
 
 
