@@ -31,8 +31,7 @@ print(sum(_serial._dispatcher.stats.cache_hits.values()), _serial._dispatcher.st
 THREADS_AND_FORKS = """
 import os, torch
 from torch.utils.data import DataLoader
-from signsvrg.kernels.operand import Operand
-from signsvrg.kernels.table import Table
+from signsvrg.kernels.table import Operand, Table
 from signsvrg.kernels.noise import noise_key
 from signsvrg.kernels.numba_backend import NumbaBackend, _parallel
 

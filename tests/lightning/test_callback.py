@@ -279,7 +279,7 @@ def test_lightning_cli(tmp_path, monkeypatch):
 trainer:
   callbacks:
     - {class_path: signsvrg.SVRGCallback, init_args: {every_n_steps: 3, coefficient: 0.5}}
-    - {class_path: oracle.Watcher}
+    - {class_path: helpers.oracle.Watcher}
 optimizer: {class_path: signsvrg.SignSVRG, init_args: {lr: 0.01, lipschitz: auto, q: 2}}
 """)
     monkeypatch.setattr(sys, "argv", ["cli"])

@@ -161,7 +161,7 @@ def test_train_py_with_batchnorm_resumes_in_mid_round_after_sigkill():
         "outer_momentum=0.3",
         "schedule.warmup_steps=3",
     )
-    settings += ("data.partition=by_label", "trainer.callbacks=[{_target_: test_local_fits.Kill}]")
+    settings += ("data.partition=by_label", "trainer.callbacks=[{_target_: test_local_steps_fits.Kill}]")
     Path("armed").touch()
     assert Job(2, train, "killed", *settings, "checkpoint_every_n_steps=3").exit_codes() == [-signal.SIGKILL] * 2
     Path("armed").unlink()

@@ -1,4 +1,8 @@
-"""The paper's prescriptions and bounds, and finite sums whose constants are known."""
+"""The paper's theorems in a form that can be checked.
+
+`bounds.py` has the step sizes that they prescribe and the bounds that they promise, so start there. `problems.py` has
+finite sums whose constants are known.
+"""
 
 from signsvrg.theory.bounds import (
     Prescription,

@@ -18,6 +18,7 @@ from signsvrg.exchange.comm.link import Transport
 from signsvrg.exchange.vector import in_memory_order
 from signsvrg.kernels.layout import flat
 from signsvrg.kernels.onebit.interface import MOST_SIDE, NO_RESIDUAL, Tiles, message_bytes
+from signsvrg.transfer import upload
 
 _LONGEST_EXACT_VECTOR = 1024
 _TILES_AN_OWNER = 4  # with fewer, whoever has one more sends much more
@@ -117,7 +118,8 @@ class BucketPlan:
             Tiles.of(table, device, tiling.bits) for table in (rows, sent, owned, in_place)
         )
         self.part = slice(sum(self.widths[:member]), sum(self.widths[: member + 1]))
-        self.parameter_of_tile = torch.tensor([tile.parameter for tile in tiles], dtype=torch.int64, device=device)
+        parameters = torch.tensor([tile.parameter for tile in tiles], dtype=torch.int64, device="cpu")
+        self.parameter_of_tile = upload(parameters, device)
         first = sum((tile.member, tile.owner) < (member, own) for tile in tiles)
         self.owned_among_tiles = slice(first, first + len(owned))
 

@@ -29,6 +29,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from signsvrg.transfer import upload
+
 MOST_SIDE = 256
 HEADER = 8
 # Columns of `Tiles.table`, which the kernels unpack in this order.
@@ -55,7 +57,8 @@ class Tiles:
 
     @classmethod
     def of(cls, rows: list[list[int]], device: torch.device, bits: int = 1) -> "Tiles":
-        return cls(torch.tensor(rows, dtype=torch.int64, device=device).view(-1, MESSAGE + 1), rows, bits)
+        table = torch.tensor(rows, dtype=torch.int64, device="cpu").view(-1, MESSAGE + 1)
+        return cls(upload(table, device), rows, bits)
 
 
 class Feedback(NamedTuple):
