@@ -15,8 +15,8 @@ from typing import Any
 
 from bench_memory import megabytes
 
-STRATEGIES = ("ddp", "svrg_very_slow_link", "svrg_auto")
-STEPS = 17  # under both presets, a message is in flight after this many
+STRATEGIES = ("ddp", "svrg_auto", "not_orthogonalized")  # the last has the outer step that Muon and EigenSign get
+STEPS = 17  # under the presets, a message is in flight after this many
 
 
 def be_a_rank(strategy: str) -> None:
@@ -24,7 +24,7 @@ def be_a_rank(strategy: str) -> None:
     from lightning.pytorch import LightningModule, Trainer
     from transformers import LlamaConfig, LlamaForCausalLM
 
-    import signsvrg  # noqa: F401  (registers the presets)
+    from signsvrg import SVRGStrategy
 
     class Model(LightningModule):
         def __init__(self) -> None:
@@ -53,8 +53,9 @@ def be_a_rank(strategy: str) -> None:
                 print(json.dumps(found | {"written, MiB": sum(sizes.values()) / 2**20}), flush=True)
 
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
-    trainer = Trainer(strategy=strategy, accelerator="cpu", devices=1, num_nodes=2, max_steps=STEPS, **quiet)
-    trainer.fit(Model(), list(torch.randint(10_000, (STEPS + 1, 1, 32))))
+    chosen = SVRGStrategy.from_preset("svrg_auto", outer_momentum=0.4) if strategy == STRATEGIES[-1] else strategy
+    trainer = Trainer(strategy=chosen, accelerator="cpu", devices=1, num_nodes=2, max_steps=STEPS, **quiet)
+    trainer.fit(Model(), torch.utils.data.DataLoader(torch.randint(10_000, (STEPS + 1, 32)), batch_size=1))
 
 
 def main() -> None:

@@ -78,6 +78,33 @@ def under_lightning(name, message_seconds):
     }
 
 
+def stored_models(preset, **arguments):
+    """By step: the model in a save, the one that the islands then agree on, and the last outer step's."""
+    found = {}
+
+    def save(trainer):
+        trainer.save_checkpoint("model.ckpt")
+        stored = torch.load("model.ckpt")["state_dict"]
+        last = trainer.strategy._exchange._rounds.outer.weights.whole.clone()
+        with trainer.strategy.agreed():
+            found[trainer.global_step] = torch.cat([each.flatten() for each in stored.values()]), flat(trainer), last
+
+    class Validated(Net):
+        val_dataloader = Net.train_dataloader
+
+        def validation_step(self, batch, batch_idx):
+            pass
+
+        def on_validation_end(self):
+            if not self.trainer.sanity_checking:
+                save(self.trainer)
+
+    with on_a_clock(0.2):
+        strategy, saves = SVRGStrategy.from_preset(preset, **arguments), At(dict.fromkeys((9, 14), save))
+        fit(strategy, 14, Validated(), callbacks=[saves], val_check_interval=7, limit_val_batches=1)
+    return found
+
+
 def plain_loop(**settings):
     model = network()
     optimizer = adamw(model.parameters())
@@ -113,6 +140,7 @@ def everything():
             2
         ]
     found |= {cosine: heard(partial(agreement_at, cosine)) for cosine in (1, 0, -0.9)}
+    found["stored"] = stored_models("svrg_auto"), stored_models("svrg_auto", sync_every=4, overlap_steps=3)
     logger = CSVLogger("logs", version=0)
     fit({"sync_every": 4}, 50, logger=logger, log_every_n_steps=5)
     found["logged"] = logger.experiment.metrics_keys if join() == 0 else None
@@ -146,6 +174,15 @@ def test_the_printed_arguments_repeat_the_run_and_a_resume_keeps_them(name):
     assert not own["printed again"]
     assert torch.equal(*(rank[name]["early"] for rank in outcomes()))
     assert not [each for each in own["said"] if "orthogonalize" in each]
+
+
+def test_only_an_interim_save_under_auto_stores_the_last_outer_steps_model():
+    for auto, fixed in (rank["stored"] for rank in outcomes()):
+        assert sorted(auto) == sorted(fixed) == [7, 9, 14]  # validated, interim, and last
+        stored, agreed, last = auto.pop(9)
+        assert torch.equal(stored, last)
+        assert not torch.equal(stored, agreed)
+        assert all(torch.equal(stored, agreed) for stored, agreed, _ in [*auto.values(), *fixed.values()])
 
 
 def test_a_plain_loop_chooses_too_and_keeps_a_users_outer_step():

@@ -50,6 +50,7 @@ class ExchangeStrategy(ParallelStrategy):
         self._saver: Saver | None = None  # of the fit
         self._is_starting_fit = False
         self._save = Save()  # the one that began last
+        self._validated_at: int | None = None  # a step
         self._undo: list[Callable[[], None]] = []
         self._mailbox = Mailbox()
         self._sees_traffic = True
@@ -172,9 +173,13 @@ class ExchangeStrategy(ParallelStrategy):
         same_steps = self._has_one_model and not exchange.settings.local and topology.world.size > 1
         self._same_steps = SameSteps(trainer, topology) if same_steps else None
         self._undo += [
-            internals.around_validation(trainer, self.agreed),
+            internals.around_validation(trainer, self._validating),
             internals.before_train_end(trainer, self._end),
         ]
+
+    def _validating(self) -> AbstractContextManager[None]:
+        self._validated_at = self._trainer.global_step
+        return self.agreed()
 
     def _end(self) -> None:
         assert self._exchange is not None and self._stopping is not None
@@ -304,8 +309,14 @@ class ExchangeStrategy(ParallelStrategy):
             self._save = self._saver.begin(self._exchange, self._trainer.global_step, self._ranks_answer())
         if self._save.together:
             self._align_buffers()
-        with self._save.common_model():
+        with self._save.common_model(current=not (self._settings.auto and self._is_interim_save())):
             return self._model_state()
+
+    def _is_interim_save(self) -> bool:
+        """One to resume from, and not a model that has just been validated, or that an epoch or the run ends with."""
+        trainer = self._trainer
+        ends = trainer.is_last_batch or trainer.should_stop or trainer.global_step == trainer.max_steps
+        return trainer.training and not ends and trainer.global_step != self._validated_at
 
     @override
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:

@@ -112,8 +112,11 @@ class Exchange:
         whole = self.ddp_link is self.topology.world
         align_buffers(dict(self._module.named_buffers()), self.topology.world, average_statistics=not whole)
 
-    def agreed(self, together: bool = True) -> AbstractContextManager[None]:
-        """Inside it, all ranks hold the same weights. Unless `together`, this rank enters it alone."""
+    def agreed(self, together: bool = True, current: bool = True) -> AbstractContextManager[None]:
+        """Inside it, all ranks hold the same weights.
+
+        Unless `together`, this rank enters it alone. Unless `current`, older weights will do if they spare a message.
+        """
         return nullcontext()
 
     def editing(self) -> AbstractContextManager[None]:

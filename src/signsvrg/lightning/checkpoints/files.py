@@ -14,8 +14,8 @@ import os
 import shutil
 import struct
 import zipfile
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,6 +51,17 @@ def write_stamped(path: Path, content: Any, stamp: Stamp, name: str) -> None:
         torch.save(content, file)
         file.seek(-2, os.SEEK_END)  # a zip file ends in its comment's length, and the comment
         file.write(struct.pack("<H", len(comment)) + comment)
+
+
+@contextmanager
+def without_checksums() -> Iterator[None]:
+    """For a file that only `torch.load` reads, which never checks them. They take a quarter of the time to write it."""
+    before = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(False)
+    try:
+        yield
+    finally:
+        torch.serialization.set_crc32_options(before)
 
 
 def _label(path: Path) -> tuple[Stamp, str] | None:

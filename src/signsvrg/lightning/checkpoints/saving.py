@@ -15,7 +15,15 @@ from signsvrg.exchange.comm.internals import default_store
 from signsvrg.exchange.comm.relay import gather_states
 from signsvrg.exchange.drivers.base import Exchange
 from signsvrg.exchange.state import Entry
-from signsvrg.lightning.checkpoints.files import Parts, Stamp, local_path, stamp_of, write_stamped, writer_on_disk
+from signsvrg.lightning.checkpoints.files import (
+    Parts,
+    Stamp,
+    local_path,
+    stamp_of,
+    without_checksums,
+    write_stamped,
+    writer_on_disk,
+)
 from signsvrg.lightning.checkpoints.position import Position
 from signsvrg.lightning.checkpoints.rendezvous import Rendezvous
 
@@ -33,9 +41,9 @@ class Save:
         self._saver, self._exchange, self.together = saver, exchange, together
         self._entry: Entry | None = None  # this rank's own state
 
-    def common_model(self) -> AbstractContextManager[None]:
+    def common_model(self, current: bool) -> AbstractContextManager[None]:
         """Inside it, the model has the weights to store. Under local steps, those are not this island's own."""
-        return self._exchange.agreed(self.together) if self._exchange else nullcontext()
+        return self._exchange.agreed(self.together, current) if self._exchange else nullcontext()
 
     def add_exchange(self, optimizer_state: dict[str, Any]) -> dict[str, Any]:
         """The first optimizer's state, with the exchange's in it. The ranks' entries are filled in by `write`."""
@@ -123,7 +131,8 @@ class Saver:
         model = parts.model_file(stamp, link.rank)
         try:
             if part:
-                write_stamped(own := parts.rank_file(stamp, link.rank), part, stamp, own.name)
+                with without_checksums():
+                    write_stamped(own := parts.rank_file(stamp, link.rank), part, stamp, own.name)
             if writes:
                 write_stamped(model, checkpoint, stamp, "model")
         except (OSError, RuntimeError) as error:  # torch.save reports a full disk as either

@@ -66,8 +66,8 @@ class RoundExchange(Exchange):
     def align_buffers(self) -> None:
         """The end of a round does it."""
 
-    def agreed(self, together: bool = True) -> AbstractContextManager[None]:
-        return self._swaps.agreed() if together else self._rounds.agreed(together=False)
+    def agreed(self, together: bool = True, current: bool = True) -> AbstractContextManager[None]:
+        return self._swaps.agreed() if together and current else self._rounds.agreed(together, current=False)
 
     @contextmanager
     def editing(self) -> Iterator[None]:

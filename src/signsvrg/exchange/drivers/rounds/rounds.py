@@ -362,8 +362,11 @@ class Rounds:
         return {name: local(p) for name, p in (self.covered | self.frozen.changed_here()).items()} | self.buffers.now()
 
     @contextmanager
-    def agreed(self, together: bool = True) -> Iterator[None]:
-        """The model as if the round ended now, or without the others as the last one did. The run is not changed."""
+    def agreed(self, together: bool = True, current: bool = True) -> Iterator[None]:
+        """The model as if the round ended now. The run is not changed.
+
+        Without the other ranks, or unless it has to be `current`, it is the model that the last outer step left.
+        """
         if self.own_values is None and together:
             with torch.no_grad():
                 self._catch_up()
@@ -373,7 +376,7 @@ class Rounds:
         try:
             with torch.no_grad():
                 self.own_values = {name: own.to(self.outer.home, copy=True) for name, own in self.tensors().items()}
-                if together:
+                if together and current:
                     self._preview()
                 else:
                     copy_(self._parameters, self.outer.weights.parts)
