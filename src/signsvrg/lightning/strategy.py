@@ -49,7 +49,7 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
         sync_every: above 1, each island takes that many steps of its own, and then sends its pseudo-gradient: how far
             it has moved. The arguments that follow belong to such local steps. "auto" times the first steps and a
             message, and takes the shortest round that hides a message. It chooses the overlap too, and the outer step
-            unless you set any part of it.
+            unless you set any part of it. A save in mid-epoch then stores the last outer step's model.
         correct_drift: corrects each island's gradients for non-IID data that pulls it away. It doubles the traffic.
         outer_lr: the factor on the islands' mean pseudo-gradient. Use 1.5 with `orthogonalize`, and otherwise 1.
         outer_momentum: the Nesterov momentum of that outer step. Use 0.5 with `orthogonalize`.
