@@ -2,10 +2,10 @@
 
 import io
 import re
-import time
 import warnings
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from functools import partial
+from itertools import count
 from unittest import mock
 
 import pytest
@@ -21,7 +21,7 @@ from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.drivers.rounds.auto import round_for
 
 OPTIMIZERS = {"adamw": adamw, "eigensign": partial(EigenSign, lr=0.01), "sgd": partial(torch.optim.SGD, lr=0.1)}
-STEP_SECONDS, STEPS = 0.05, 24
+STEP_SECONDS, RENEWAL_SECONDS, STEPS = 0.05, 0.02, 24
 
 
 @pytest.mark.parametrize("message_seconds", [1e-4, 0.05, 0.3, 0.95, 30])
@@ -44,6 +44,7 @@ def chosen_from(printed):
     return eval(f"dict({re.search(r'pass (.*)[.]', text)[1]})")
 
 
+@contextmanager
 def on_a_clock(message_seconds):
     """Time passes only in steps and in trial messages, and the second host's steps are the slower."""
     now = [0.0]
@@ -53,7 +54,11 @@ def on_a_clock(message_seconds):
         now[0] += next(ticks)
         return now[0]
 
-    return mock.patch("signsvrg.exchange.drivers.rounds.auto.time", mock.Mock(wraps=time, perf_counter=read))
+    with (
+        mock.patch("signsvrg.exchange.drivers.rounds.auto.time", mock.Mock(perf_counter=read)),
+        mock.patch("signsvrg.optim.eigensign.time", mock.Mock(perf_counter=count(0, RENEWAL_SECONDS).__next__)),
+    ):
+        yield
 
 
 def under_lightning(name, message_seconds):
@@ -132,7 +137,7 @@ def agreement_at(cosine):
 
 def everything():
     join()
-    found = {name: under_lightning(name, 0.5 if name == "adamw" else 0.01) for name in OPTIMIZERS}
+    found = {name: under_lightning(name, 0.5 if name == "adamw" else 0.09) for name in OPTIMIZERS}
     auto, printed, _ = heard(lambda: plain_loop(sync_every="auto", outer_lr=0.9))
     found["plain"] = auto, plain_loop(**chosen_from(printed)), chosen_from(printed)
     for name in ("adamw", "eigensign"):
@@ -157,7 +162,7 @@ def outcomes():
     ("name", "expected"),
     [
         ("adamw", (7, 6, True, 1.5, 0.5)),  # a message takes five steps of the slower host
-        ("eigensign", (4, 1, False, 1.0, 0.4)),
+        ("eigensign", (4, 2, False, 1.0, 0.4)),  # its later steps renew no basis, and are too short for one
         ("sgd", (4, 1, False, 1.0, 0.0)),
     ],
 )

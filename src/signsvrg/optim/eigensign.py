@@ -1,5 +1,6 @@
 """EigenSign: the paper's noisy sign, taken in the eigenbasis of the gradient's covariances."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
@@ -92,6 +93,7 @@ class EigenSign(SignOptimizer):
     """
 
     signs_are_the_step = False
+    renewal_seconds = 0.0  # spent on the bases so far. Whoever times the first steps has to know, since all renew them
     # Gives the ranks of a process group that share this host. `signsvrg/__init__.py` sets it, since the update rules
     # do not import the network code.
     find_island: ClassVar[Callable[[torch.device, Any], Ranks]]
@@ -241,7 +243,9 @@ class EigenSign(SignOptimizer):
             self._publish()
             if self._renews_after(self._steps):
                 self._watch.require_finite(self._name_of)
+                began = time.perf_counter()
                 self._renew_bases()
+                self.renewal_seconds += time.perf_counter() - began
 
     def _renews_after(self, steps: int) -> bool:
         return steps <= _EARLY_RENEWALS or steps % self._refresh_every == 0

@@ -197,7 +197,7 @@ class Rounds:
                 self._finish_message()
             elif message.age == self._second_stage_age:
                 message.advance()
-        if self.settings.auto and self._timer.note_step():
+        if self.settings.auto and self._timer.note_step(optimizers):
             self.settings = self._timer.with_round(self.settings, self._send_trial)
         if self.steps_in_round >= self.settings.sync_every and not self.settings.auto:
             self._end_round(overlapped=self.settings.overlap_steps > 0)
