@@ -42,7 +42,7 @@ def warn_of_needless_orthogonalizing(settings: Settings, optimizers: Sequence[Op
 
 
 def with_outer_step(settings: Settings, optimizers: Sequence[Optimizer]) -> Settings:
-    """An outer step that the user has set in any part stays as it is. docs/local-steps.md has the evidence."""
+    """An outer step that the user has set in any part stays as it is. docs/benchmarks.md has the evidence."""
     if any(getattr(settings, name) != getattr(Settings, name) for name in _OUTER_STEP):
         return settings
     if _has_even_steps(optimizers):
