@@ -1,7 +1,7 @@
 # @package _global_
-# sudo python scripts/timing/bench_link.py experiment=race_text --optimizer adamw --target 2.7 --latency-ms 50 \
-#   --rates 10mbit,100mbit --seeds 3 --give-up 640 --give-up-seconds 150 data.root=... \
-#   --methods very_slow,topk8+overlap_steps=2,orthotopk8@0.5,torchft8@0.3,slow,powersgd8,fp16,muon
+# sudo python scripts/timing/bench_link.py experiment=race_text --optimizer eigensign '~optimizer.betas' --target 2.5 \
+#   --latency-ms 50 --seeds 3 --give-up 450 data.root=... \
+#   --methods auto:0.01,slow+sync_every=2+overlap_steps=1:0.014,topk2+overlap_steps=1+topk_density=0.125:0.014
 defaults: [study_slow_text, _self_]
 
 sweep: race_text
