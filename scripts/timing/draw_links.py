@@ -64,11 +64,11 @@ def main() -> None:
                 bar = plot.barh(row, seconds, color=FAMILIES[family][1], alpha=0.4 if late else 1)
                 plot.bar_label(bar, [f"{'over ' * late}{seconds:.0f}"], padding=2)
         title = link.replace("mbit", " Mbit/s").replace("gbit", " Gbit/s")
-        plot.set(title=title, xlim=(0, 1.25 * max(seconds for _, seconds in times.values())))
-        plot.set_xlabel("seconds from launch to the target")
+        plot.set(title=title, xlim=(0, 1.4 * max(seconds for _, seconds in times.values())))
         plot.set_yticks(range(len(families)), [FAMILIES[family][0] for family in families])
         plot.spines[["top", "right"]].set_visible(False)
     plot.invert_yaxis()
+    figure.supxlabel("seconds from launch to the target", fontsize="medium")
     figure.savefig(path.with_suffix(".png"), dpi=130)
 
 
