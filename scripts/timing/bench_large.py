@@ -51,11 +51,12 @@ def be_a_rank(strategy: str) -> None:
             sizes = {file.stat().st_ino: file.stat().st_size for file in Path("saved").rglob("*") if file.is_file()}
             if self.global_rank == 0:
                 print(json.dumps(found | {"written, MiB": sum(sizes.values()) / 2**20}), flush=True)
+            os._exit(0)  # the save has to be in mid-run, and the rest would show nothing
 
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     chosen = SVRGStrategy.from_preset("svrg_auto", outer_momentum=0.4) if strategy == STRATEGIES[-1] else strategy
-    trainer = Trainer(strategy=chosen, accelerator="cpu", devices=1, num_nodes=2, max_steps=STEPS, **quiet)
-    trainer.fit(Model(), torch.utils.data.DataLoader(torch.randint(10_000, (STEPS + 1, 32)), batch_size=1))
+    trainer = Trainer(strategy=chosen, accelerator="cpu", devices=1, num_nodes=2, max_steps=2 * STEPS, **quiet)
+    trainer.fit(Model(), torch.utils.data.DataLoader(torch.randint(10_000, (2 * STEPS, 32)), batch_size=1))
 
 
 def main() -> None:
