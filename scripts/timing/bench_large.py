@@ -56,7 +56,7 @@ def be_a_rank(strategy: str) -> None:
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     chosen = SVRGStrategy.from_preset("svrg_auto", outer_momentum=0.4) if strategy == STRATEGIES[-1] else strategy
     trainer = Trainer(strategy=chosen, accelerator="cpu", devices=1, num_nodes=2, max_steps=2 * STEPS, **quiet)
-    trainer.fit(Model(), torch.utils.data.DataLoader(torch.randint(10_000, (2 * STEPS, 32)), batch_size=1))
+    trainer.fit(Model(), torch.utils.data.DataLoader(torch.randint(10_000, (4 * STEPS, 32)), batch_size=1))
 
 
 def main() -> None:
