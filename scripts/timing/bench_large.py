@@ -16,7 +16,7 @@ from typing import Any
 from bench_memory import megabytes
 
 STRATEGIES = ("ddp", "svrg_auto", "not_orthogonalized")  # the last has the outer step that Muon and EigenSign get
-STEPS = 17  # under the presets, a message is in flight after this many
+STEPS = 17  # before the save, which then comes one step into a round of four or eight
 
 
 def be_a_rank(strategy: str) -> None:
@@ -56,6 +56,7 @@ def be_a_rank(strategy: str) -> None:
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     chosen = SVRGStrategy.from_preset("svrg_auto", outer_momentum=0.4) if strategy == STRATEGIES[-1] else strategy
     trainer = Trainer(strategy=chosen, accelerator="cpu", devices=1, num_nodes=2, max_steps=2 * STEPS, **quiet)
+    # The hosts halve the data, and the save must not fall on an epoch's end.
     trainer.fit(Model(), torch.utils.data.DataLoader(torch.randint(10_000, (4 * STEPS, 32)), batch_size=1))
 
 

@@ -110,7 +110,7 @@ def test_every_trainer_argument_has_a_key():
         (["optimizer.lr=-1"], "lr: -1"),
         (["optimizer.radius=0.001"], "Raise radius"),
         (["data=mnist"], "data.download=true"),
-        (["exchange=median"], "allreduce, onebit, .*mean, vote"),
+        (["exchange=median"], "allreduce, onebit, twobit, fp16, powersgd, topk, mean, vote"),
         (["exchange=mean", "optimizer=adamw", "trainer.devices=2"], "exchange='allreduce'"),
         (["data.partition=sorted"], "by_label"),
         (["data.batch_size=1", "trainer.devices=2"], "Raise data.batch_size"),

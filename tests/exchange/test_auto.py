@@ -83,7 +83,7 @@ def under_lightning(name, message_seconds):
     }
 
 
-def stored_models(preset, **arguments):
+def stored_models(**arguments):
     """By step: the model in a save, the one that the islands then agree on, and the last outer step's."""
     found = {}
 
@@ -105,7 +105,7 @@ def stored_models(preset, **arguments):
                 save(self.trainer)
 
     with on_a_clock(0.2):
-        strategy, saves = SVRGStrategy.from_preset(preset, **arguments), At(dict.fromkeys((9, 14), save))
+        strategy, saves = SVRGStrategy.from_preset("svrg_auto", **arguments), At(dict.fromkeys((9, 14), save))
         fit(strategy, 14, Validated(), callbacks=[saves], val_check_interval=7, limit_val_batches=1)
     return found
 
@@ -145,7 +145,7 @@ def everything():
             2
         ]
     found |= {cosine: heard(partial(agreement_at, cosine)) for cosine in (1, 0, -0.9)}
-    found["stored"] = stored_models("svrg_auto"), stored_models("svrg_auto", sync_every=4, overlap_steps=3)
+    found["stored"] = stored_models(), stored_models(sync_every=4, overlap_steps=3)
     logger = CSVLogger("logs", version=0)
     fit({"sync_every": 4}, 50, logger=logger, log_every_n_steps=5)
     found["logged"] = logger.experiment.metrics_keys if join() == 0 else None

@@ -151,7 +151,8 @@ def test_it_finds_the_ranks_of_a_plain_ddp_wrapper_and_of_lightnings_own_strateg
 
 
 def test_behind_zero_it_takes_the_steps_of_the_whole_optimizer():
-    assert_ranks_agree([rank["zero"] for rank in outcomes()])
+    for name in ("zero", "whole"):
+        assert_ranks_agree([rank[name] for rank in outcomes()])
     # ZeRO steps each matrix alone, and some CPUs round a batched product otherwise.
     torch.testing.assert_close(outcomes()[0]["zero"], outcomes()[0]["whole"], rtol=0, atol=1e-11)
 

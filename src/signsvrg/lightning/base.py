@@ -50,7 +50,7 @@ class ExchangeStrategy(ParallelStrategy):
         self._saver: Saver | None = None  # of the fit
         self._is_starting_fit = False
         self._save = Save()  # the one that began last
-        self._validated_at: int | None = None  # a step
+        self._validated_at: int | None = None  # the step of the last validation
         self._undo: list[Callable[[], None]] = []
         self._mailbox = Mailbox()
         self._sees_traffic = True
@@ -313,7 +313,7 @@ class ExchangeStrategy(ParallelStrategy):
             return self._model_state()
 
     def _is_interim_save(self) -> bool:
-        """One to resume from, and not a model that has just been validated, or that an epoch or the run ends with."""
+        """Whether it only serves a resume: the model has not just been validated, and ends no epoch or run."""
         trainer = self._trainer
         ends = trainer.is_last_batch or trainer.should_stop or trainer.global_step == trainer.max_steps
         return trainer.training and not ends and trainer.global_step != self._validated_at

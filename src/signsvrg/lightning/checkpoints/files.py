@@ -55,7 +55,7 @@ def write_stamped(path: Path, content: Any, stamp: Stamp, name: str) -> None:
 
 @contextmanager
 def without_checksums() -> Iterator[None]:
-    """For a file that only `torch.load` reads, which never checks them. They take a quarter of the time to write it."""
+    """Inside it, `torch.save` is quicker, since it leaves out the zip checksums that `torch.load` never checks."""
     before = torch.serialization.get_crc32_options()
     torch.serialization.set_crc32_options(False)
     try:
