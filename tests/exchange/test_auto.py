@@ -28,7 +28,7 @@ STEP_SECONDS, RENEWAL_SECONDS, STEPS = 0.05, 0.02, 24
 def test_the_round_is_the_shortest_that_hides_a_message(message_seconds):
     sync_every, overlap_steps = round_for(0.1, message_seconds)
     assert 0.1 * (overlap_steps - 1) < 1.1 * message_seconds <= 0.1 * overlap_steps + 1e-9
-    assert sync_every == max(overlap_steps + 1, 4)
+    assert sync_every == overlap_steps + 1
 
 
 def heard(action):
@@ -48,7 +48,8 @@ def chosen_from(printed):
 def on_a_clock(message_seconds):
     """Time passes only in steps and in trial messages, and the second host's steps are the slower."""
     now = [0.0]
-    ticks = iter([STEP_SECONDS * (1 + join())] * 4 + [0, message_seconds] * 2)
+    step = [0, STEP_SECONDS * (1 + join())]
+    ticks = iter([*step, *[0, message_seconds] * 2, *step])
 
     def read():
         now[0] += next(ticks)
@@ -122,6 +123,14 @@ def plain_loop(**settings):
     return flat(model)
 
 
+def quick_link(**settings):
+    """The weights of a plain loop that chooses for a quick link, those of its repeat, and the round's length."""
+    with on_a_clock(0.01):
+        auto, printed, _ = heard(lambda: plain_loop(sync_every="auto", **settings))
+    chosen = chosen_from(printed)
+    return auto, plain_loop(**chosen, **settings), chosen["sync_every"]
+
+
 def agreement_at(cosine):
     """The islands' gradients are constant, equally long, and at this angle."""
     first, second = torch.linalg.qr(torch.randn(5000, 2, generator=torch.Generator().manual_seed(0))).Q.T
@@ -140,6 +149,7 @@ def everything():
     found = {name: under_lightning(name, 0.5 if name == "adamw" else 0.09) for name in OPTIMIZERS}
     auto, printed, _ = heard(lambda: plain_loop(sync_every="auto", outer_lr=0.9))
     found["plain"] = auto, plain_loop(**chosen_from(printed)), chosen_from(printed)
+    found |= {option: quick_link(**{option: True}) for option in ("offload", "correct_drift")}
     for name in ("adamw", "eigensign"):
         found["preset", name] = heard(lambda name=name: fit("svrg_very_slow_link", 2, Net(optimizer=OPTIMIZERS[name])))[
             2
@@ -162,8 +172,8 @@ def outcomes():
     ("name", "expected"),
     [
         ("adamw", (7, 6, True, 1.5, 0.5)),  # a message takes five steps of the slower host
-        ("eigensign", (4, 2, False, 1.0, 0.4)),  # its later steps renew no basis, and are too short for one
-        ("sgd", (4, 1, False, 1.0, 0.0)),
+        ("eigensign", (3, 2, False, 1.0, 0.4)),  # its later steps renew no basis, and are too short for one
+        ("sgd", (2, 1, False, 1.0, 0.0)),
     ],
 )
 def test_all_hosts_choose_alike_for_the_link_and_the_optimizer(name, expected):
@@ -196,6 +206,13 @@ def test_a_plain_loop_chooses_too_and_keeps_a_users_outer_step():
     assert (chosen["orthogonalize"], chosen["outer_lr"], chosen["outer_momentum"]) == (False, 0.9, 0)
 
 
+@pytest.mark.parametrize(("option", "expected"), [("offload", 2), ("correct_drift", 3)])
+def test_the_shortest_round_repeats_with_other_options(option, expected):
+    auto, repeated, sync_every = outcomes()[0][option]
+    assert sync_every == expected
+    assert torch.equal(auto, repeated)
+
+
 @pytest.mark.parametrize("name", ["adamw", "eigensign"])
 def test_the_very_slow_preset_warns_an_optimizer_with_even_steps(name):
     assert any("svrg_auto" in each for each in outcomes()[0]["preset", name]) == (name == "eigensign")
@@ -213,4 +230,4 @@ def test_agreement_reaches_the_loggers_and_train_py_takes_the_preset():
     assert "link/agreement" in outcomes()[0]["logged"]
     assert 0.5 < float(row["agreement"]) <= 2
     assert result["test_accuracy"] > 0.9
-    assert result["link_bits_sent"] < result["steps"] * result["parameters"]
+    assert result["link_bits_sent"] < 1.3 * result["steps"] * result["parameters"]  # two bits in every second step

@@ -22,7 +22,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     | {"sync_every": 8, "orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5, "overlap_steps": 2},
     "svrg_auto": _HOSTS | {"sync_every": "auto"},
 }
-SHORTEST_AUTO_ROUND = 4  # steps, over which sync_every="auto" times a step before the first message leaves
+TIMED_STEPS = 3  # after which sync_every="auto" chooses. No message leaves before
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Settings:
     def of(cls, exchange: str, sync_every: SyncEvery, **rest: Any) -> "Settings":
         """From a user's arguments."""
         if sync_every == "auto":
-            return cls(exchange, sync_every=SHORTEST_AUTO_ROUND, auto=True, **rest)
+            return cls(exchange, sync_every=TIMED_STEPS, auto=True, **rest)
         require_count("sync_every (the alternative to 'auto')", sync_every)
         return cls(exchange, sync_every=int(sync_every), **rest)
 

@@ -1,6 +1,8 @@
 """`sync_every="auto"`: chooses the outer step for the optimizer, and the round's length for the link.
 
 Both are fixed before the first message leaves. So a run with the chosen values as arguments is the very same run.
+The round is chosen after the third step. If it is to have two steps, its first message leaves a step late, with the
+weights that were kept from the second.
 """
 
 import math
@@ -8,13 +10,12 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import torch
 from torch.optim import Optimizer
 
 from signsvrg.exchange.comm.topology import Topology
-from signsvrg.exchange.settings import SHORTEST_AUTO_ROUND, Settings
+from signsvrg.exchange.settings import TIMED_STEPS, Settings
 from signsvrg.optim.inspection import with_inner
 from signsvrg.transfer import upload, wait_for_stream
 
@@ -55,33 +56,47 @@ def with_outer_step(settings: Settings, optimizers: Sequence[Optimizer]) -> Sett
 def round_for(step_seconds: float, message_seconds: float) -> tuple[int, int]:
     """The `sync_every` and `overlap_steps` of the shortest round that hides a message behind computing."""
     overlap = max(math.ceil(_MARGIN * message_seconds / step_seconds), 1)
-    return max(overlap + 1, SHORTEST_AUTO_ROUND), overlap
+    return overlap + 1, overlap
 
 
 class RoundTimer:
-    """Times the first steps, and a trial message that leaves no trace."""
+    """Times the first steps, and a trial message that leaves no trace. Every rank calls it, and gets the same answers.
+
+    The first step, which compiles and allocates, is not timed. Nor is EigenSign's renewal of its bases, which is in
+    each of the first steps, and in few of the later ones.
+    """
 
     def __init__(self, topology: Topology) -> None:
-        self._topology, self._ends = topology.uncounted(), list[float]()
+        self._topology, self._steps, self._began = topology.uncounted(), 0, 0.0
+        self._step_seconds = self._message_seconds = math.inf
 
-    def note_step(self, optimizers: Sequence[Optimizer]) -> bool:
-        """Returns whether it has seen enough. The first step, which compiles and allocates, is not timed.
+    def note_step(self, settings: Settings, optimizers: Sequence[Optimizer], send_trial: Callable[[], object]) -> None:
+        """`send_trial` returns when a message has arrived."""
+        self._steps += 1
+        if self._steps > 1:
+            self._step_seconds = min(self._step_seconds, self._slowest(self._clock(optimizers) - self._began))
+        if self._steps == 2:
+            seconds = self._time(send_trial)
+            if seconds < _LONG_TRIAL:
+                seconds = min(seconds, self._time(send_trial))
+            self._message_seconds = seconds * (1 + settings.correct_drift)  # which sends a second message
+        if not self.has_seen_enough:
+            self._began = self._clock(optimizers)
 
-        Nor is EigenSign's renewal of its bases, which is in each of the first steps, and in few of the later ones.
-        """
-        wait_for_stream(self._topology.device)
-        renewing = sum(vars(each).get("renewal_seconds", 0) for outer in optimizers for each in with_inner(outer))
-        self._ends.append(time.perf_counter() - renewing)
-        return len(self._ends) >= SHORTEST_AUTO_ROUND
+    @property
+    def has_seen_enough(self) -> bool:
+        return self._steps >= TIMED_STEPS
 
-    def with_round(self, settings: Settings, send_trial: Callable[[], object]) -> Settings:
-        """Every rank calls it, and gets the same answer. `send_trial` returns when a message has arrived."""
-        step_seconds = self._slowest(min(later - earlier for earlier, later in pairwise(self._ends)))
-        message_seconds = self._time(send_trial)
-        if message_seconds < _LONG_TRIAL:
-            message_seconds = min(message_seconds, self._time(send_trial))
-        # The drift correction sends a second message of the same size.
-        sync_every, overlap_steps = round_for(step_seconds, message_seconds * (1 + settings.correct_drift))
+    @property
+    def may_choose_two_steps(self) -> bool:
+        """A further step can only be quicker, and so make the round longer."""
+        return self._steps == 2 and round_for(self._step_seconds, self._message_seconds)[0] == 2
+
+    def with_round(self, settings: Settings) -> Settings:
+        step_seconds, message_seconds = self._step_seconds, self._message_seconds
+        sync_every, overlap_steps = round_for(step_seconds, message_seconds)
+        if settings.correct_drift:  # a late message would need the second step's sum of gradients too
+            sync_every = max(sync_every, TIMED_STEPS)
         chosen = replace(settings, sync_every=sync_every, overlap_steps=overlap_steps, auto=False)
         if self._topology.is_first_rank:
             print(
@@ -90,6 +105,11 @@ class RoundTimer:
                 flush=True,
             )
         return chosen
+
+    def _clock(self, optimizers: Sequence[Optimizer]) -> float:
+        wait_for_stream(self._topology.device)
+        renewing = sum(vars(each).get("renewal_seconds", 0) for outer in optimizers for each in with_inner(outer))
+        return float(time.perf_counter() - renewing)
 
     def _time(self, send_trial: Callable[[], object]) -> float:
         """The ranks start together, since each has just waited for the others' figure."""

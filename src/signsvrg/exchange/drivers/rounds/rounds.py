@@ -142,6 +142,7 @@ class Rounds:
         self.drift = Drift(parameters, self.topology.between, self.outer.home) if self.settings.correct_drift else None
         self.buffers, self.frozen = Buffers(self.model), Frozen(self.model, self.loads.watched, self.topology.device)
         self.message: Message | None = None
+        self._possible_origin: Vector | None = None  # the second step's weights, until "auto" has chosen
         self.has_started = False
 
     @torch.no_grad()
@@ -197,10 +198,22 @@ class Rounds:
                 self._finish_message()
             elif message.age == self._second_stage_age:
                 message.advance()
-        if self.settings.auto and self._timer.note_step(optimizers):
-            self.settings = self._timer.with_round(self.settings, self._send_trial)
+        if self.settings.auto:
+            self._choose_round(optimizers)
         if self.steps_in_round >= self.settings.sync_every and not self.settings.auto:
             self._end_round(overlapped=self.settings.overlap_steps > 0)
+
+    def _choose_round(self, optimizers: Sequence[Optimizer]) -> None:
+        timer, origin, self._possible_origin = self._timer, self._possible_origin, None
+        timer.note_step(self.settings, optimizers, self._send_trial)
+        if timer.may_choose_two_steps and self.steps_in_round == 2:
+            self._possible_origin = self.outer.current()
+        if timer.has_seen_enough:
+            self.settings = timer.with_round(self.settings)
+            if origin and self.settings.sync_every == 2 and self.steps_in_round == 3:  # it ended a step ago
+                self.message, self.steps_in_round = Message(origin, None), 1
+                self.message.send(self.outer.pseudo_gradient(origin.clone()), self.averager)
+                self._finish_message()
 
     def _send_trial(self) -> None:
         with self.topology.traffic.uncounted():
@@ -321,7 +334,7 @@ class Rounds:
         """These parameters' values become the global ones, as the first rank has them."""
         indices = [index for index, parameter in enumerate(self._parameters) if parameter in changed]
         equalize([local(self._parameters[index]) for index in indices], self.topology.world)
-        mean = self.message.arrive() if self.message else None
+        mean, self._possible_origin = self.message.arrive() if self.message else None, None
         for index in indices:
             value = local(self._parameters[index])
             self.outer.restart(index, value)
