@@ -40,11 +40,13 @@ class FiniteWatch:
 
     def look(self, parameters: Sequence[Tensor], step: int, name_of: Callable[[Tensor], str]) -> Tensor | None:
         """Returns, on the device, whether any gradient has failed. On the CPU, where asking is free, it raises."""
-        finite = sizes([parameter.grad for parameter in parameters]).isfinite()  # type: ignore[misc]
-        self._seen.append((step, parameters, finite))
-        if finite.is_cpu:
-            self.require_finite(name_of)
+        gradients = {parameter: parameter.grad for parameter in parameters if parameter.grad is not None}
+        if parameters[0].is_cpu:
+            if (failed := first_non_finite(gradients)) is not None:
+                raise non_finite_error(name_of(failed), step)
             return None
+        finite = sizes(list(gradients.values())).isfinite()
+        self._seen.append((step, list(gradients), finite))
         return ~finite.all()
 
     def require_finite(self, name_of: Callable[[Tensor], str]) -> None:

@@ -22,6 +22,13 @@ from signsvrg.exchange.drivers.rounds.auto import round_for
 
 OPTIMIZERS = {"adamw": adamw, "eigensign": partial(EigenSign, lr=0.01), "sgd": partial(torch.optim.SGD, lr=0.1)}
 STEP_SECONDS, RENEWAL_SECONDS, STEPS = 0.05, 0.02, 24
+CONFLICTS = {  # the arguments of `conflict_at`: the closed form, and whether it is warned of
+    (0.2, 0.0): (0.0, False),
+    (0.0, 0.3): (0.3, False),
+    (0.25, 0.7): (0.7, True),  # the agreement is above 1
+    (0.0, 0.3, 0.4): (1.0, False),
+    (0.0, 0.3, 0.4, 160): (1.0, False),
+}
 
 
 @pytest.mark.parametrize("message_seconds", [1e-4, 0.05, 0.3, 0.95, 30])
@@ -138,10 +145,37 @@ def agreement_at(cosine):
     model = nn.ParameterList([torch.zeros(5000)])
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
     local = LocalSteps(model, optimizer, sync_every=8, exchange="topk")
-    for _ in range(140):
+    for _ in range(170):
         model[0].grad = gradient.clone()
         optimizer.step()
     return local.agreement
+
+
+def conflict_at(shared, own, fade=1.0, resume_at=None):
+    """A gradient has these shares of its squared length in a direction of all and in its island's. The rest is noise.
+
+    From the 130th step on there is no noise, if the steps `fade`, as at the end of a schedule.
+    """
+    directions = torch.linalg.qr(torch.randn(20_000, 3, generator=torch.Generator().manual_seed(0))).Q.T
+    steady = shared**0.5 * directions[2] + own**0.5 * directions[join()]
+    model, generator = nn.ParameterList([torch.zeros(20_000)]), torch.Generator().manual_seed(1 + join())
+
+    def start():
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        return optimizer, LocalSteps(model, optimizer, sync_every=8)
+
+    optimizer, local = start()
+    conflicts = []
+    for step in range(400):
+        if step == resume_at:
+            state, (optimizer, local) = local.state_dict(), start()
+            local.load_state_dict(state)
+        if step % 8 == 0:
+            noise = torch.randn(20_000, generator=generator) * ((1 - shared - own) / 20_000) ** 0.5
+        model[0].grad = fade * steady if fade < 1 and step >= 130 else steady + noise
+        optimizer.step()
+        conflicts.append(local._rounds.monitor.conflict)
+    return sum(conflicts[-150:]) / 150
 
 
 def everything():
@@ -155,9 +189,10 @@ def everything():
             2
         ]
     found |= {cosine: heard(partial(agreement_at, cosine)) for cosine in (1, 0, -0.9)}
+    found |= {shares: heard(partial(conflict_at, *shares)) for shares in CONFLICTS}
     found["stored"] = stored_models(), stored_models(sync_every=4, overlap_steps=3)
     logger = CSVLogger("logs", version=0)
-    fit({"sync_every": 4}, 50, logger=logger, log_every_n_steps=5)
+    fit({"sync_every": 4}, 80, logger=logger, log_every_n_steps=5)
     found["logged"] = logger.experiment.metrics_keys if join() == 0 else None
     result = train("run", "optimizer=adamw", "preset=svrg_auto", "trainer.max_epochs=8", "trainer.log_every_n_steps=10")
     return found | {"train.py": (result, rows("run")[-1] if join() == 0 else None)}
@@ -222,12 +257,19 @@ def test_the_very_slow_preset_warns_an_optimizer_with_even_steps(name):
 def test_agreement_is_one_plus_the_cosine_whatever_the_codec_and_cancelling_is_warned_of(cosine):
     agreement, _, said = outcomes()[0][cosine]
     assert agreement == outcomes()[1][cosine][0] == pytest.approx(1 + cosine, abs=0.25 * (1 - cosine**2) + 1e-5)
-    assert sum("cancel" in each and "svrg_slow_link" in each for each in said) == (cosine < 0)
+    assert sum("cancel" in each and "svrg_slow_link" in each for each in said) == (cosine < 1)
+
+
+@pytest.mark.parametrize("shares", CONFLICTS)
+def test_conflict_is_the_share_of_an_islands_own_direction_and_is_not_judged_as_a_run_fades(shares):
+    (conflict, _, said), (expected, warns) = outcomes()[0][shares], CONFLICTS[shares]
+    assert conflict == outcomes()[1][shares][0] == pytest.approx(expected, abs=0.15)
+    assert sum("svrg_slow_link" in each for each in said) == warns
 
 
 def test_agreement_reaches_the_loggers_and_train_py_takes_the_preset():
     result, row = outcomes()[0]["train.py"]
-    assert "link/agreement" in outcomes()[0]["logged"]
+    assert {"link/agreement", "link/conflict"} <= set(outcomes()[0]["logged"])
     assert 0.5 < float(row["agreement"]) <= 2
     assert result["test_accuracy"] > 0.9
     assert result["link_bits_sent"] < 1.3 * result["steps"] * result["parameters"]  # two bits in every second step

@@ -14,6 +14,7 @@ from torch import Tensor
 from signsvrg.optim.stepping import Ranks
 
 _SHORT_BLOCKS = 4  # the longer side's blocks are this many times shorter than max_side
+_WIDEST, _SMALL_BLOCK = 2, 64  # and at most this many times the shorter side, unless they are small anyway
 _DAMPING = 1e-3  # of the mean eigenvalue
 _LENGTH_POWER = -1 / 8  # chosen on the text benchmark
 _BATCH_VALUES = 2**24  # a batch's temporary tensors each take about this many
@@ -47,10 +48,14 @@ def observe_(covariances: Tensor, matrices: Tensor, weight: Tensor) -> None:
 
 
 def new_sides(like: Tensor, count: int, rows: int, columns: int, max_side: int) -> tuple[Side, Side]:
-    """Both start in the standard basis. Cutting up the longer side saves most of the work and the memory."""
+    """Both start in the standard basis. Cutting up the longer side saves most of the work and the memory.
+
+    It also trains better. A gradient's rank is at most its shorter side, so it tells little of a much larger covariance.
+    """
+    longer_block = min(max(max_side // _SHORT_BLOCKS, 1), max(_WIDEST * min(rows, columns), _SMALL_BLOCK))
 
     def side(length: int, is_longer: bool) -> Side:
-        blocks = -(-length // (max(max_side // _SHORT_BLOCKS, 1) if is_longer else max_side))
+        blocks = -(-length // (longer_block if is_longer else max_side))
         size = -(-length // blocks)
         basis = torch.eye(size, dtype=like.dtype, device=like.device).repeat(count, blocks, 1, 1)
         return Side(basis, torch.zeros_like(basis))

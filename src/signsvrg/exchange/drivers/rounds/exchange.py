@@ -37,8 +37,8 @@ class RoundExchange(Exchange):
         return self._rounds.settings
 
     def figures(self) -> dict[str, float]:
-        agreement = self._rounds.monitor.agreement
-        return {} if agreement is None else {"agreement": agreement}
+        figures = {"agreement": self._rounds.monitor.agreement, "conflict": self._rounds.monitor.conflict}
+        return {name: value for name, value in figures.items() if value is not None}
 
     def begin(self) -> None:
         self._rounds.restore_own_values()  # until now, a resumed model held the global weights

@@ -37,6 +37,7 @@ def shared_state(rounds: Rounds) -> dict[str, Any]:
         "anchor": to_host(outer.weights.parts) if rounds.has_started else None,
         "momentum": outer.momentum and to_host(outer.momentum.parts),
         "changing_buffers": sorted(rounds.buffers.changing),
+        "largest_pseudo_gradient": rounds.monitor.largest,
         **({"chosen": _chosen(rounds.settings)} if rounds.was_auto and rounds.has_started else {}),
     }
 
@@ -101,6 +102,7 @@ def load(rounds: Rounds, shared: Mapping[str, Any], entry: Mapping[str, Any] | N
         rounds.settings = replace(rounds.settings, **shared.get("chosen", {}))
     rounds.cover(list(map(plain_name, shared["names"])), list(map(plain_name, shared.get("followers", ()))))
     rounds.loads.take()
+    rounds.monitor.largest = shared.get("largest_pseudo_gradient", 0.0)
     rounds.steps, rounds.steps_in_round, rounds.have_stepped, rounds.own_values = shared["steps"], 0, set(), None
     if rounds.outer.momentum and shared["momentum"]:
         rounds.outer.momentum.fill_(shared["momentum"])
