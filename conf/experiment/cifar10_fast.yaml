@@ -28,7 +28,7 @@ recipe:
   lr:
     # Tuned in study_cifar_fast.
     muon: 0.1
-    eigensign: 0.1
+    eigensign: 0.07
     adamw: 0.01
     sgd: 1.6
     signsgd: 0.01

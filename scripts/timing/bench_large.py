@@ -1,9 +1,9 @@
 """A host's peak memory, and the cost of a save in mid-round, for 100M parameters on two hosts of one CPU rank.
 
 The model is a Llama under AdamW. It needs Linux, 10 GB of memory, and `transformers` from the dev extra.
-Usage: python scripts/timing/bench_large.py [STRATEGY ...]
 """
 
+import argparse
 import json
 import os
 import subprocess
@@ -16,7 +16,7 @@ from typing import Any
 from bench_memory import megabytes
 
 STRATEGIES = ("ddp", "svrg_auto", "not_orthogonalized")  # the last has the outer step that Muon and EigenSign get
-STEPS = 17  # before the save, which then comes one step into a round of four or eight
+STEPS = 17  # before the save, which then comes one step into a round of two, four or eight
 
 
 def be_a_rank(strategy: str) -> None:
@@ -61,11 +61,15 @@ def be_a_rank(strategy: str) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("strategies", nargs="*", default=STRATEGIES)
+    parser.add_argument("--second-disk", help="a folder for the second host, which otherwise shares the first's disk")
+    options = parser.parse_args()
     shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "29533", "WORLD_SIZE": "2", "LOCAL_RANK": "0"}
     # Freed tensors go back to the system, as they would go back to a GPU's pool.
     shared |= {"MALLOC_MMAP_THRESHOLD_": "65536", "OMP_NUM_THREADS": "1"}
-    for strategy in sys.argv[1:] or STRATEGIES:
-        with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+    for strategy in options.strategies:
+        with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory(dir=options.second_disk) as second:
             command = [sys.executable, Path(__file__).resolve(), strategy]
             hosts = [
                 subprocess.Popen(command, cwd=folder, env=shared | {"NODE_RANK": str(number)})

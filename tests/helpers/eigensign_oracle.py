@@ -53,7 +53,7 @@ class Transcription:
         r = self.QL.T @ u @ self.QR
         signs = torch.sign(r + self.noise * self.A * U)
         DL, DR = lengths(self.L, self.QL), lengths(self.R, self.QR)
-        self.W = (1 - self.lr * self.decay) * self.W - 0.2 * self.lr * self.QL @ DL @ signs @ DR @ self.QR.T
+        self.W = (1 - self.lr * self.decay) * self.W - 0.3 * self.lr * self.QL @ DL @ signs @ DR @ self.QR.T
         self.A = torch.maximum(0.98 * self.A, r.abs())
         self.t += 1
         renews = self.t <= 5 or self.t % self.every == 0

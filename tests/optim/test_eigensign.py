@@ -59,6 +59,16 @@ def test_each_step_is_the_transcriptions(shape, max_side, blocks, noise, backend
             torch.testing.assert_close(parameter.detach(), oracle.W, rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    "shape, blocks",
+    [((8, 192), (8, 64)), ((300, 50), (100, 50)), ((64, 64), (64, 64)), ((200, 1024), (200, 256))],
+)
+def test_a_narrow_matrix_has_short_blocks_on_its_longer_side(shape, blocks):
+    weights = matrix(*shape)
+    state = EigenSign([weights], 0.1).state[weights]
+    assert (state["left_basis"].shape[-1], state["right_basis"].shape[-1]) == blocks
+
+
 @pytest.mark.parametrize("maximize", [False, True])
 def test_all_else_takes_pytorchs_adamw_step(maximize):
     ours, theirs = layers(), layers()
@@ -132,7 +142,7 @@ def test_full_noise_converges_on_the_papers_counterexample_and_the_plain_sign_go
 def test_a_steps_basis_and_amplitude_do_not_depend_on_its_gradient():
     """So the mean of the step over the noise is linear in the gradient, also in a step that renews the bases."""
     weights = matrix(2, 3)
-    optimizer = EigenSign([weights], 5.0, momentum=0, noise=1, refresh_every=7, backend="reference")
+    optimizer = EigenSign([weights], 1 / 0.3, momentum=0, noise=1, refresh_every=7, backend="reference")
     train(optimizer, [weights], range(6))
     (left, right), peak = bases(optimizer, weights), optimizer.state[weights]["peak"][0]
     gradient, steps = left @ (peak * (2 * torch.rand(2, 3) - 1)) @ right.T, []
@@ -328,7 +338,7 @@ def test_schedulers_set_the_length_of_a_step_and_autocast_does_not_reach_it():
         train(optimizers[0], [weights], [step])
         with torch.autocast("cpu"):
             train(optimizers[1], [twin], [step])
-        assert (weights - before).square().mean().sqrt().item() == pytest.approx(0.2 * lr, rel=0.02)
+        assert (weights - before).square().mean().sqrt().item() == pytest.approx(0.3 * lr, rel=0.02)
         for scheduler in schedulers:
             scheduler.step()
     assert torch.equal(weights, twin)

@@ -50,7 +50,7 @@ def observe_(covariances: Tensor, matrices: Tensor, weight: Tensor) -> None:
 def new_sides(like: Tensor, count: int, rows: int, columns: int, max_side: int) -> tuple[Side, Side]:
     """Both start in the standard basis. Cutting up the longer side saves most of the work and the memory.
 
-    It also trains better. A gradient's rank is at most its shorter side, so it tells little of a much larger covariance.
+    It also trains better: a gradient's rank is at most its shorter side, so it says little of a far larger covariance.
     """
     longer_block = min(max(max_side // _SHORT_BLOCKS, 1), max(_WIDEST * min(rows, columns), _SMALL_BLOCK))
 

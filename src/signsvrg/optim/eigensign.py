@@ -39,7 +39,8 @@ from signsvrg.validation import require_count, require_number
 
 Rotate = bool | Selector | Mapping[str, tuple[int, int, int]]
 
-_STEP_SIZE = 0.2  # the root mean square of AdamW's steps, over its learning rate
+# A step's root mean square, over the learning rate. Muon's is 0.2, and this one lets its learning rate carry over.
+_STEP_SIZE = 0.3
 _COVARIANCE_DECAY, _PEAK_DECAY = 0.8, 0.98
 _OBSERVE_EVERY = 5  # steps. Those in between have nearly the same u, and would add more work than knowledge.
 _EARLY_RENEWALS = 5  # the first steps each renew the bases, which know nothing yet
@@ -60,7 +61,7 @@ class EigenSign(SignOptimizer):
     matrix W with the gradient v, and with U uniform on [−1, 1]:
 
         m ← β·m + (1 − β)·v,    u = (1 − β)·v + β·m,    r = Q_Lᵀ u Q_R
-        W ← (1 − γλ)·W − 0.2·γ · Q_L D_L sign(r + noise·A ⊙ U) D_R Q_Rᵀ
+        W ← (1 − γλ)·W − 0.3·γ · Q_L D_L sign(r + noise·A ⊙ U) D_R Q_Rᵀ
         A ← max(0.98·A, |r|)
         L ← 0.8·L + 0.2·u R⁻¹ uᵀ,    R ← 0.8·R + 0.2·uᵀ L⁻¹ u        in every fifth step
 
@@ -75,14 +76,14 @@ class EigenSign(SignOptimizer):
         model_or_params: best the model, under DDP with its wrapper. Named parameters tell less about which matrices
             are hidden, and of bare parameters every matrix is rotated. A group may have its own "rotate", where True
             means all its matrices.
-        lr: the learning rate γ of all parameters. Start at 1.5 to 2 times Muon's, or 3 to 4 times AdamW's.
+        lr: the learning rate γ of all parameters. Start at Muon's, or at three times AdamW's.
         momentum: β, for the hidden matrices. 0.9 was the best on our text benchmark, and 0.8 on CIFAR-10.
         noise: the noise's amplitude as a share of each coordinate's recent peak A. 0 is the plain sign, which did best
             on our text benchmark. 1 removes the sign's bias, which matters where the gradient's noise is skewed.
         refresh_every: the steps between two renewals of the bases. Only those steps wait for the device. More saves
             time, and loses a little in each step.
         max_side: the largest block of a basis for a matrix's shorter side. The longer side's blocks are at most a
-            quarter of it. Less saves time and memory.
+            quarter of it, and smaller in a narrow matrix. Less saves time and memory.
         weight_decay: λ, decoupled as in AdamW.
         seed: of the noise. Defaults to `torch.initial_seed()`.
         backend: the kernels that take the sign. "auto" picks the fastest for the device.
@@ -188,12 +189,14 @@ class EigenSign(SignOptimizer):
     ) -> Tensor:
         """−sign(values + amplitude ⊙ U), as the fused kernel's step of length 1 from zero."""
         signs = torch.zeros_like(values)
-        # Each parameter has noise of its own, whichever others are stepped with it.
-        table = Table(stack.split(signs), [self._numbers[parameter] << 32 for parameter in parameters])
-        table.scalars[:, LR], table.scalars[:, KEEP] = 1, 0
-        table.put(GRADIENT, stack.split(values))
-        if amplitude is not None:
+        if amplitude is None:
+            table = Table([signs])
+            table.put(GRADIENT, [values])
+        else:  # each parameter has noise of its own, whichever others are stepped with it
+            table = Table(stack.split(signs), [self._numbers[parameter] << 32 for parameter in parameters])
+            table.put(GRADIENT, stack.split(values))
             table.put(AMPLITUDE, stack.split(amplitude))
+        table.scalars[:, LR], table.scalars[:, KEEP] = 1, 0
         self._chosen.step(table, stratified_key(self._seed, self._steps, 0), 1.0, True)
         return signs
 
@@ -379,6 +382,7 @@ class _Stack:
 
     def __init__(self, states: Sequence[dict[str, Tensor]]) -> None:
         self._states, self._joined = states, dict[str, Tensor]()
+        self._counts = [state["momentum"].shape[0] for state in states]
 
     def __getitem__(self, name: str) -> Tensor:
         if len(self._states) == 1:
@@ -390,7 +394,7 @@ class _Stack:
         return torch.cat([state[name].diagonal(dim1=2, dim2=3) for state in self._states])
 
     def split(self, joined: Tensor) -> list[Tensor]:
-        return list(joined.split([len(state["momentum"]) for state in self._states]))
+        return list(joined.split_with_sizes(self._counts))
 
     def write_back(self, *names: str) -> None:
         if changed := [name for name in names if name in self._joined]:
