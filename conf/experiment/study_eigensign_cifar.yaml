@@ -1,5 +1,6 @@
 # @package _global_
-# The base of the vision transformer's runs, whose settings are in scripts/methods/eigensign_untuned.txt.
+# python scripts/study.py study_eigensign_cifar --momentum data.root=...
+# It is also the base of the untuned runs on images, whose settings are in scripts/methods/eigensign_untuned.txt.
 defaults: [study_cifar, _self_]
 
 sweep: study_eigensign_cifar
@@ -8,4 +9,5 @@ measure_samples: 2048
 hydra:
   sweeper:
     params:
+      optimizer: eigensign,muon
       lr_scale: 0.5,1,2

@@ -78,7 +78,7 @@ class EigenSign(SignOptimizer):
             means all its matrices.
         lr: the learning rate γ of all parameters. Start at Muon's, or at three times AdamW's.
         momentum: β, for the hidden matrices. 0.9 was the best on our text benchmark, and 0.8 on CIFAR-10.
-        noise: the noise's amplitude as a share of each coordinate's recent peak A. 0 is the plain sign, which did best
+        noise: the noise's amplitude as a share of each coordinate's recent peak A. 0 is the plain sign, unbeaten
             on our text benchmark. 1 removes the sign's bias, which matters where the gradient's noise is skewed.
         refresh_every: the steps between two renewals of the bases. Only those steps wait for the device. More saves
             time, and loses a little in each step.
