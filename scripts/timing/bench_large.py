@@ -15,7 +15,7 @@ from typing import Any
 
 from bench_memory import megabytes
 
-STRATEGIES = ("ddp", "svrg_auto", "not_orthogonalized")  # the last has the outer step that Muon and EigenSign get
+STRATEGIES = ("ddp", "svrg_auto", "not_orthogonalized")  # the last has Muon's and EigenSign's costlier outer step
 STEPS = 17  # before the save, which then comes one step into a round of two, four or eight
 
 

@@ -21,6 +21,7 @@ from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.drivers.rounds.auto import round_for
 
 OPTIMIZERS = {"adamw": adamw, "eigensign": partial(EigenSign, lr=0.01), "sgd": partial(torch.optim.SGD, lr=0.1)}
+OPTIMIZERS["eigensign_slow"] = OPTIMIZERS["eigensign"]
 STEP_SECONDS, RENEWAL_SECONDS, STEPS = 0.05, 0.02, 24
 CONFLICTS = {  # the arguments of `conflict_at`: the closed form, and whether it is warned of
     (0.2, 0.0): (0.0, False),
@@ -180,7 +181,7 @@ def conflict_at(shared, own, fade=1.0, resume_at=None):
 
 def everything():
     join()
-    found = {name: under_lightning(name, 0.5 if name == "adamw" else 0.09) for name in OPTIMIZERS}
+    found = {name: under_lightning(name, 0.5 if name in ("adamw", "eigensign_slow") else 0.09) for name in OPTIMIZERS}
     auto, printed, _ = heard(lambda: plain_loop(sync_every="auto", outer_lr=0.9))
     found["plain"] = auto, plain_loop(**chosen_from(printed)), chosen_from(printed)
     found |= {option: quick_link(**{option: True}) for option in ("offload", "correct_drift")}
@@ -207,7 +208,8 @@ def outcomes():
     ("name", "expected"),
     [
         ("adamw", (7, 6, True, 1.5, 0.5)),  # a message takes five steps of the slower host
-        ("eigensign", (3, 2, False, 1.0, 0.4)),  # its later steps renew no basis, and are too short for one
+        ("eigensign", (3, 2, False, 1.0, 0.0)),  # its later steps renew no basis, and are too short for one
+        ("eigensign_slow", (8, 7, False, 1.0, 0.4)),
         ("sgd", (2, 1, False, 1.0, 0.0)),
     ],
 )

@@ -23,6 +23,7 @@ _OUTER_STEP = ("orthogonalize", "outer_lr", "outer_momentum")
 CHOSEN = ("sync_every", "overlap_steps", *_OUTER_STEP)
 # Optimizers whose steps have even singular values already, by a part of their class's name.
 _EVEN_STEPS = ("muon", "eigensign", "soap", "splus", "shampoo")
+_SHORT_ROUND = 4  # steps. Up to this, an outer momentum gains such optimizers nothing, and slows their start
 _MARGIN = 1.1  # on a message's time
 _LONG_TRIAL = 2.0  # seconds. A shorter trial is repeated, since the first one includes TCP's slow start
 
@@ -43,11 +44,15 @@ def warn_of_needless_orthogonalizing(settings: Settings, optimizers: Sequence[Op
 
 
 def with_outer_step(settings: Settings, optimizers: Sequence[Optimizer]) -> Settings:
-    """An outer step that the user has set in any part stays as it is. docs/benchmarks.md has the evidence."""
+    """Called before the first step, and again once the round is chosen. docs/benchmarks.md has the evidence.
+
+    An outer step that is set in any part already stays as it is.
+    """
     if any(getattr(settings, name) != getattr(Settings, name) for name in _OUTER_STEP):
         return settings
     if _has_even_steps(optimizers):
-        return replace(settings, outer_momentum=0.4)
+        is_long = not settings.auto and settings.sync_every > _SHORT_ROUND
+        return replace(settings, outer_momentum=0.4) if is_long else settings
     if all("betas" in group for optimizer in optimizers for group in optimizer.param_groups):  # Adam and its kin
         return replace(settings, orthogonalize=True, outer_lr=1.5, outer_momentum=0.5)
     return settings
@@ -93,18 +98,18 @@ class RoundTimer:
         return self._steps == 2 and round_for(self._step_seconds, self._message_seconds)[0] == 2
 
     def with_round(self, settings: Settings) -> Settings:
-        step_seconds, message_seconds = self._step_seconds, self._message_seconds
-        sync_every, overlap_steps = round_for(step_seconds, message_seconds)
+        sync_every, overlap_steps = round_for(self._step_seconds, self._message_seconds)
         if settings.correct_drift:  # a late message would need the second step's sum of gradients too
             sync_every = max(sync_every, TIMED_STEPS)
-        chosen = replace(settings, sync_every=sync_every, overlap_steps=overlap_steps, auto=False)
+        return replace(settings, sync_every=sync_every, overlap_steps=overlap_steps, auto=False)
+
+    def announce(self, chosen: Settings) -> None:
         if self._topology.is_first_rank:
             print(
-                f"A step takes {1e3 * step_seconds:,.0f} ms and a message {1e3 * message_seconds:,.0f} ms. To repeat "
-                f"this run, pass {', '.join(f'{name}={getattr(chosen, name)!r}' for name in CHOSEN)}.",
+                f"A step takes {1e3 * self._step_seconds:,.0f} ms and a message {1e3 * self._message_seconds:,.0f} ms. "
+                f"To repeat this run, pass {', '.join(f'{name}={getattr(chosen, name)!r}' for name in CHOSEN)}.",
                 flush=True,
             )
-        return chosen
 
     def _clock(self, optimizers: Sequence[Optimizer]) -> float:
         wait_for_stream(self._topology.device)

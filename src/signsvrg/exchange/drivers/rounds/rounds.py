@@ -210,6 +210,10 @@ class Rounds:
             self._possible_origin = self.outer.current()
         if timer.has_seen_enough:
             self.settings = timer.with_round(self.settings)
+            if self.steps_in_round == self.steps:  # no outer step has been taken, so it may still change
+                self.settings = with_outer_step(self.settings, optimizers)
+                self.outer.use(self.settings)
+            timer.announce(self.settings)
             if origin and self.settings.sync_every == 2 and self.steps_in_round == 3:  # it ended a step ago
                 self.message, self.steps_in_round = Message(origin, None), 1
                 self.message.send(self.outer.pseudo_gradient(origin.clone()), self.averager)
