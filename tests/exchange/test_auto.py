@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+import weakref
 from contextlib import contextmanager, redirect_stdout
 from functools import partial
 from itertools import count
@@ -19,6 +20,7 @@ from torch import nn
 from signsvrg import EigenSign, LocalSteps, SVRGStrategy
 from signsvrg.exchange.comm.link import Link
 from signsvrg.exchange.drivers.rounds.auto import round_for
+from signsvrg.exchange.vector import Vector
 
 OPTIMIZERS = {"adamw": adamw, "eigensign": partial(EigenSign, lr=0.01), "sgd": partial(torch.optim.SGD, lr=0.1)}
 OPTIMIZERS["eigensign_slow"] = OPTIMIZERS["eigensign"]
@@ -139,6 +141,20 @@ def quick_link(**settings):
     return auto, plain_loop(**chosen, **settings), chosen["sync_every"]
 
 
+def most_model_copies(**settings):
+    """The most copies of the model that a plain loop on a quick link holds at one time, and what it prints."""
+    alive, counts, build = weakref.WeakSet(), [], Vector._view
+
+    def counted(vector, whole):
+        alive.add(vector)
+        counts.append(len(alive))
+        return build(vector, whole)
+
+    with mock.patch.object(Vector, "_view", counted), on_a_clock(0.01):
+        _, printed, _ = heard(lambda: plain_loop(**settings))
+    return max(counts), printed
+
+
 def agreement_at(cosine):
     """The islands' gradients are constant, equally long, and at this angle."""
     first, second = torch.linalg.qr(torch.randn(5000, 2, generator=torch.Generator().manual_seed(0))).Q.T
@@ -185,6 +201,8 @@ def everything():
     auto, printed, _ = heard(lambda: plain_loop(sync_every="auto", outer_lr=0.9))
     found["plain"] = auto, plain_loop(**chosen_from(printed)), chosen_from(printed)
     found |= {option: quick_link(**{option: True}) for option in ("offload", "correct_drift")}
+    copies, printed = most_model_copies(sync_every="auto")
+    found["copies"] = copies, most_model_copies(**chosen_from(printed))[0], chosen_from(printed)["sync_every"]
     for name in ("adamw", "eigensign"):
         found["preset", name] = heard(lambda name=name: fit("svrg_very_slow_link", 2, Net(optimizer=OPTIMIZERS[name])))[
             2
@@ -226,6 +244,11 @@ def test_the_printed_arguments_repeat_the_run_and_a_resume_keeps_them(name):
     assert not own["printed again"]
     assert torch.equal(*(rank[name]["early"] for rank in outcomes()))
     assert not [each for each in own["said"] if "orthogonalize" in each]
+
+
+def test_choosing_takes_no_more_memory_than_the_chosen_run():
+    for auto, repeated, sync_every in (rank["copies"] for rank in outcomes()):
+        assert (auto, sync_every) == (repeated, 2)
 
 
 def test_only_an_interim_save_under_auto_stores_the_last_outer_steps_model():

@@ -164,8 +164,12 @@ class Rounds:
         if self.topology.is_first_rank:
             warn_of_needless_orthogonalizing(self.settings, self.optimizers())
         if self.settings.auto and not self.has_started:
-            self.settings = with_outer_step(self.settings, self.optimizers())
-            self.outer.use(self.settings)
+            self._take_outer_settings()
+
+    def _take_outer_settings(self) -> None:
+        if (settings := with_outer_step(self.settings, self.optimizers())) != self.settings:
+            self.settings = settings
+            self.outer.use(settings)
 
     def _follow_freezing(self, optimizer: Optimizer) -> None:
         own = parameters_of(optimizer)
@@ -211,12 +215,12 @@ class Rounds:
         if timer.has_seen_enough:
             self.settings = timer.with_round(self.settings)
             if self.steps_in_round == self.steps:  # no outer step has been taken, so it may still change
-                self.settings = with_outer_step(self.settings, optimizers)
-                self.outer.use(self.settings)
+                self._take_outer_settings()
             timer.announce(self.settings)
             if origin and self.settings.sync_every == 2 and self.steps_in_round == 3:  # it ended a step ago
                 self.message, self.steps_in_round = Message(origin, None), 1
-                self.message.send(self.outer.pseudo_gradient(origin.clone()), self.averager)
+                if not self.outer.holds_weights_exactly:  # otherwise it leaves from the origin's own memory
+                    self.message.send(self.outer.pseudo_gradient(origin.clone()), self.averager)
                 self._finish_message()
 
     def _send_trial(self) -> None:
@@ -268,7 +272,7 @@ class Rounds:
     def _finish_message(self) -> None:
         message, self.message = self.message, None
         assert message is not None
-        if message.shares_memory:
+        if message.shares_memory or message.is_unsent:
             self._apply_in_place(message)
         else:
             mean, has_moved = message.arrive(), self.steps_in_round or self.have_stepped
@@ -310,6 +314,9 @@ class Rounds:
         weights = [local(parameter).data for parameter in self._parameters]
         torch._foreach_sub_(weights, message.origin.parts)
         try:
+            if message.is_unsent:
+                origin, message.origin = message.origin, None
+                message.send(self.outer.pseudo_gradient(origin), self.averager)
             self._require_finite(mean := message.arrive(keep_origin=False))
             self.outer.step(mean, self._stepped())
         finally:
