@@ -1,7 +1,7 @@
 # @package _global_
-# sudo python scripts/timing/bench_link.py experiment=race_text --optimizer eigensign '~optimizer.betas' --target 2.5 \
-#   --latency-ms 50 --seeds 3 --give-up 450 data.root=... \
-#   --methods auto:0.01,slow+sync_every=2+overlap_steps=1:0.01,topk2+overlap_steps=1+topk_density=0.125:0.007
+# sudo python scripts/timing/bench_link.py experiment=race_text --optimizer eigensign '~optimizer.betas' --target 2.4 \
+#   --latency-ms 50 --seeds 3 --give-up 520 --rates 10mbit data.root=... \
+#   --methods auto:0.007,slow+sync_every=4+overlap_steps=3:0.007,topk6+overlap_steps=2+topk_density=0.125:0.007
 defaults: [study_slow_text, _self_]
 
 sweep: race_text
