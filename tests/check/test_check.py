@@ -106,8 +106,8 @@ def test_gpus_that_cannot_be_used_fail_the_check_and_are_told_of_in_training(cou
         (100_000, 1e-4, '"ddp"'),
         (2000, 1e-4, '"svrg_slow_link"'),
         (2000, 0.1, '"svrg_auto", which should choose about sync_every=3 and overlap_steps=2'),
-        (100, 1e-4, '"svrg_auto", which should choose about sync_every=8 and overlap_steps=7'),
-        (10, 1e-4, '"svrg_auto", which should choose about sync_every=67 and overlap_steps=66'),
+        (100, 1e-4, '"svrg_auto", which should choose about sync_every=7 and overlap_steps=6'),
+        (10, 1e-4, '"svrg_auto", which should choose about sync_every=59 and overlap_steps=58'),
     ],
 )
 def test_advice_follows_the_link(mbit, latency, expected):

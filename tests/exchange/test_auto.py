@@ -37,7 +37,7 @@ CONFLICTS = {  # the arguments of `conflict_at`: the closed form, and whether it
 @pytest.mark.parametrize("message_seconds", [1e-4, 0.05, 0.3, 0.95, 30])
 def test_the_round_is_the_shortest_that_hides_a_message(message_seconds):
     sync_every, overlap_steps = round_for(0.1, message_seconds)
-    assert 0.1 * (overlap_steps - 1) < 1.25 * message_seconds <= 0.1 * overlap_steps + 1e-9
+    assert 0.1 * (overlap_steps - 1) < 1.1 * message_seconds <= 0.1 * overlap_steps + 1e-9
     assert sync_every == overlap_steps + 1
 
 
@@ -197,7 +197,7 @@ def conflict_at(shared, own, fade=1.0, resume_at=None):
 
 def everything():
     join()
-    found = {name: under_lightning(name, 0.5 if name in ("adamw", "eigensign_slow") else 0.07) for name in OPTIMIZERS}
+    found = {name: under_lightning(name, 0.5 if name in ("adamw", "eigensign_slow") else 0.09) for name in OPTIMIZERS}
     auto, printed, _ = heard(lambda: plain_loop(sync_every="auto", outer_lr=0.9))
     found["plain"] = auto, plain_loop(**chosen_from(printed)), chosen_from(printed)
     found |= {option: quick_link(**{option: True}) for option in ("offload", "correct_drift")}
@@ -225,9 +225,9 @@ def outcomes():
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("adamw", (8, 7, True, 1.5, 0.5)),  # a message takes five steps of the slower host
+        ("adamw", (7, 6, True, 1.5, 0.5)),  # a message takes five steps of the slower host
         ("eigensign", (3, 2, False, 1.0, 0.0)),  # its later steps renew no basis, and are too short for one
-        ("eigensign_slow", (9, 8, False, 1.0, 0.4)),
+        ("eigensign_slow", (8, 7, False, 1.0, 0.4)),
         ("sgd", (2, 1, False, 1.0, 0.0)),
     ],
 )

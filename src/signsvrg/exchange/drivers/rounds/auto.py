@@ -24,8 +24,7 @@ CHOSEN = ("sync_every", "overlap_steps", *_OUTER_STEP)
 # Optimizers whose steps have even singular values already, by a part of their class's name.
 _EVEN_STEPS = ("muon", "eigensign", "soap", "splus", "shampoo")
 _SHORT_ROUND = 4  # steps. Up to this, an outer momentum gains such optimizers nothing, and slows their start
-# On a message's time. Two steps time a step only roughly, and a round that is too short costs far more than a long one.
-_MARGIN = 1.25
+_MARGIN = 1.1  # on a message's time
 _LONG_TRIAL = 2.0  # seconds. A shorter trial is repeated, since the first one includes TCP's slow start
 
 
