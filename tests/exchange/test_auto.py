@@ -191,7 +191,7 @@ def conflict_at(shared, own, fade=1.0, resume_at=None):
             noise = torch.randn(20_000, generator=generator) * ((1 - shared - own) / 20_000) ** 0.5
         model[0].grad = fade * steady if fade < 1 and step >= 130 else steady + noise
         optimizer.step()
-        conflicts.append(local._rounds.monitor.conflict)
+        conflicts.append(local.conflict)
     return sum(conflicts[-150:]) / 150
 
 
@@ -296,5 +296,6 @@ def test_agreement_reaches_the_loggers_and_train_py_takes_the_preset():
     result, row = outcomes()[0]["train.py"]
     assert {"link/agreement", "link/conflict"} <= set(outcomes()[0]["logged"])
     assert 0.5 < float(row["agreement"]) <= 2
+    assert abs(float(row["conflict"])) < 0.5
     assert result["test_accuracy"] > 0.9
     assert result["link_bits_sent"] < 1.3 * result["steps"] * result["parameters"]  # two bits in every second step

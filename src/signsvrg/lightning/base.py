@@ -28,7 +28,7 @@ from signsvrg.lightning.checkpoints.rendezvous import Rendezvous, read_lazily
 from signsvrg.lightning.checkpoints.saving import Save, Saver
 from signsvrg.lightning.consistency import SameSteps, require_same_setup
 from signsvrg.lightning.metering import Mailbox, Meter, blame_link
-from signsvrg.lightning.stopping import ClockPoll, Stopping, StopRequest, clock_polls
+from signsvrg.lightning.stopping import ClockPoll, Stopping, StopRequest, ValidationPoll, clock_polls
 from signsvrg.optim.snapshot_hooks import hooks_of
 from signsvrg.validation import require_number
 
@@ -43,7 +43,7 @@ class ExchangeStrategy(ParallelStrategy):
         self._settings, self.local_checkpoints = settings, local_checkpoints
         self.exchange = settings.exchange
         self._same_steps: SameSteps | None = None
-        self._clocks: list[ClockPoll] = []
+        self._clocks: list[ClockPoll | ValidationPoll] = []
         self._exchange: Exchange | None = None
         self._stopping: Stopping | None = None
         self._rendezvous: Rendezvous | None = None  # of this fit, test or prediction
@@ -85,7 +85,18 @@ class ExchangeStrategy(ParallelStrategy):
 
         It is the number of islands if they are equal, 1 if they are unrelated, and 0 if they cancel.
         """
-        return self._exchange.figures().get("agreement") if self._exchange and self._stopping else None
+        return self._figure("agreement")
+
+    @property
+    def conflict(self) -> float | None:
+        """Under local steps, how far each island keeps to a direction of its own. It comes later than `agreement`.
+
+        It is 0 on IID data, and 1 if their directions are steady and unrelated.
+        """
+        return self._figure("conflict")
+
+    def _figure(self, name: str) -> float | None:
+        return self._exchange.figures().get(name) if self._exchange and self._stopping else None
 
     def agreed(self) -> AbstractContextManager[None]:
         """Under local steps, the model inside it is the one that validation would see. Every rank has to enter it."""
@@ -161,14 +172,17 @@ class ExchangeStrategy(ParallelStrategy):
         self._follow_optimizers()
         self._meter, request = Meter(trainer, exchange), self.stop_request or StopRequest()
         link = self._rendezvous.link if topology.shards else topology.world
-        polling = link, lambda: exchange.current_settings.overlap_steps
-        request.connect(*polling)
+        request.connect(link, lambda: exchange.current_settings.overlap_steps)
         self._stopping = Stopping(trainer, request, answers=self.stop_request is None)
         if trainer.world_size > 1:
             self._undo += self._stopping.install()
         if self._settings.local:
             self._undo += support.adapt_weight_callbacks(trainer, self.editing)
-        self._clocks = clock_polls(trainer, partial(Poll, *polling)) if exchange.settings.local else []
+
+        def batches_in_flight() -> int:  # the clocks are read at every batch, and not once a step
+            return exchange.current_settings.overlap_steps * trainer.accumulate_grad_batches
+
+        self._clocks = clock_polls(trainer, partial(Poll, link, batches_in_flight), in_rounds=exchange.settings.local)
         self._undo += [undo for clock in self._clocks for undo in clock.install()]
         same_steps = self._has_one_model and not exchange.settings.local and topology.world.size > 1
         self._same_steps = SameSteps(trainer, topology) if same_steps else None

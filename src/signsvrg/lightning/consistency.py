@@ -19,7 +19,7 @@ from signsvrg.optim.inspection import parameters_of
 
 _TRAINER_SETTINGS = (
     *("max_steps", "max_epochs", "min_steps", "min_epochs", "accumulate_grad_batches", "precision"),
-    *("val_check_interval", "check_val_every_n_epoch", "num_sanity_val_steps", "reload_dataloaders_every_n_epochs"),
+    *("check_val_every_n_epoch", "num_sanity_val_steps", "reload_dataloaders_every_n_epochs"),
 )
 # In a parameter group, these choose an implementation or name things, and leave the step what it is.
 _NOT_OF_THE_STEP = ("params", "param_names", "signsvrg", "foreach", "fused", "capturable", "differentiable")
@@ -28,11 +28,14 @@ _NOT_OF_THE_STEP = ("params", "param_names", "signsvrg", "foreach", "fused", "ca
 def require_same_setup(trainer: Trainer, strategy_arguments: Mapping[str, Any], link: Link) -> None:
     """Before any collective whose shape would depend on them."""
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    seconds = internals.seconds_between_validations(trainer)
     own = {
         "signsvrg's version": sys.modules["signsvrg"].__version__,
         **strategy_arguments,
         **{name: getattr(trainer, name) for name in _TRAINER_SETTINGS},
+        "val_check_interval": trainer.val_check_interval if seconds is None else f"{seconds:g} s",
         # Each of these starts collectives of its own.
+        "having SVRGCallback": any(hasattr(each, "should_snapshot") for each in callbacks),  # which imports this module
         "having max_time": any(isinstance(each, Timer) for each in callbacks),
         "ModelCheckpoint": sorted(each.state_key for each in callbacks if isinstance(each, ModelCheckpoint)),
         "EarlyStopping": sorted(each.state_key for each in callbacks if isinstance(each, EarlyStopping)),

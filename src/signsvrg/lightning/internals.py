@@ -3,6 +3,7 @@
 The core, which cannot import this, also knows one private name: the `_sampler` inside a DistributedSamplerWrapper.
 """
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -165,6 +166,32 @@ def clock_of(callback: Callback) -> Callable[[], bool] | None:
         if interval is not None:
             return lambda: time.monotonic() - (callback._last_time_checked or 0) >= interval.total_seconds()
     return None
+
+
+def seconds_between_validations(trainer: Trainer) -> float | None:
+    """If `val_check_interval` was given as a time. The Trainer then has no attribute of that name."""
+    return getattr(trainer, "_val_check_time_interval", None)
+
+
+def replace_validation_clock(trainer: Trainer, agree: Callable[[bool], bool]) -> Callable[[], None]:
+    """Lightning goes by each rank's own clock. `agree` is told whether that says to validate, and decides in its place.
+
+    Returns the function that undoes it.
+    """
+    owner: Any = trainer
+    loop, interval = trainer.fit_loop.epoch_loop, owner._val_check_time_interval
+    is_due = loop._should_check_val_fx
+
+    def is_due_on_all_ranks(*args: Any) -> bool:
+        if not loop._should_check_val_epoch():
+            return False
+        owner._val_check_time_interval = 0 if agree(time.monotonic() - owner._last_val_time >= interval) else math.inf
+        try:
+            return is_due(*args)
+        finally:
+            owner._val_check_time_interval = interval
+
+    return shadow(loop, "_should_check_val_fx", is_due_on_all_ranks)
 
 
 def follow_epochs(

@@ -1,4 +1,4 @@
-"""Answers SIGTERM and SLURM's warning between two steps, on all ranks together.
+"""Answers SIGTERM, SLURM's warning and Lightning's clocks between two steps, on all ranks together.
 
 Lightning would save inside the signal handler, wherever each rank is, and wait for the first rank before every batch.
 """
@@ -113,7 +113,29 @@ class ClockPoll:
             hook(*args)
 
 
-def clock_polls(trainer: Trainer, new_poll: Callable[[], Poll]) -> list[ClockPoll]:
-    """One for each callback that goes by the clock."""
-    clocks = ((callback, internals.clock_of(callback)) for callback in trainer.callbacks)  # type: ignore[attr-defined]
-    return [ClockPoll(callback, is_up, new_poll()) for callback, is_up in clocks if is_up]
+class ValidationPoll:
+    """With a time for `val_check_interval`, ranks would validate at different steps, and so mix up their collectives.
+
+    With this, they all validate once a poll has told them that the first rank's time is up.
+    """
+
+    def __init__(self, trainer: Trainer, poll: Poll) -> None:
+        self._trainer, self.poll = trainer, poll
+
+    def install(self) -> list[Callable[[], None]]:
+        """Returns the functions that undo it."""
+        return [internals.replace_validation_clock(self._trainer, self._agree)]
+
+    def _agree(self, is_up: bool) -> bool:
+        return bool(self.poll.ask(int(self._trainer.is_global_zero and is_up)))
+
+
+def clock_polls(trainer: Trainer, new_poll: Callable[[], Poll], in_rounds: bool) -> list[ClockPoll | ValidationPoll]:
+    """One for each thing that goes by the clock. Without rounds, a callback's broadcast is one more wait of many."""
+    callbacks = trainer.callbacks if in_rounds else []  # type: ignore[attr-defined]
+    polls: list[ClockPoll | ValidationPoll] = [
+        ClockPoll(callback, is_up, new_poll()) for callback in callbacks if (is_up := internals.clock_of(callback))
+    ]
+    if internals.seconds_between_validations(trainer) is not None:
+        polls.append(ValidationPoll(trainer, new_poll()))
+    return polls

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from signsvrg.exchange.comm.link import Link
+from signsvrg.exchange.comm.replicas import require_same_on_all_ranks
 from signsvrg.finite import first_non_finite, non_finite_error
 from signsvrg.kernels.layout import is_plain
 from signsvrg.norms import gradient_norms, total_norm
@@ -77,6 +78,8 @@ class Engine:
         require_whole(optimizer)
         self.optimizer, self._optimizer_hooks, self.snapshot = optimizer, hooks_of(optimizer), None
         self._options = self._asked.completed_for(self._optimizer_hooks, batches_a_step)
+        if self._link:
+            require_same_on_all_ranks(self._options.shared_by_ranks(), self._link.uncounted())
         self._draws = self._new_draws()
         self._draws.require_end(whole := self._objective.full_pass(0, False, self._draws))
         self._set_epoch_length(whole.epoch or whole.batches)

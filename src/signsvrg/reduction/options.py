@@ -45,6 +45,17 @@ class Options:
         if self.reference_batches not in (None, "all"):
             require_count("reference_batches (the alternative to 'all')", self.reference_batches)
 
+    def shared_by_ranks(self) -> dict[str, Any]:
+        """What all ranks must have alike. A faster one may well sample μ from more batches."""
+        coefficient = 1 if self.coefficient is None else self.coefficient
+        return {
+            "estimator": self.estimator,
+            "every_n_steps": self.every_n_steps,
+            "coefficient": "a function" if callable(coefficient) else float(coefficient),
+            "having a number for reference_batches": isinstance(self.reference_batches, int),
+            "diagnose_every": self.diagnose_every,
+        }
+
     def completed_for(self, optimizer: SnapshotHooks, batches_a_step: int = 1) -> "Options":
         """Fills in what the user left out with the optimizer's own defaults, if it has any."""
         if optimizer.estimator not in (None, self.estimator):

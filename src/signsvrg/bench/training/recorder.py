@@ -19,6 +19,7 @@ from signsvrg.lightning import SVRGCallback
 from signsvrg.transfer import wait_for_stream
 
 _SHOWN = {"batch_loss": ".4g", "train_loss": ".4g", "val_loss": ".4g", "val_accuracy": ".2%", "seconds": ".1f"}
+_OF_ISLANDS = ("agreement", "conflict")  # attributes of our strategies, which have values under local steps
 
 
 class Recorder(Callback):
@@ -213,7 +214,7 @@ class Recorder(Callback):
             **{name: value for name, value in (reduction | costs).items() if name in shown},
             "lr": self._lr,
             "ranks": trainer.world_size,
-            **({} if (agreement := getattr(trainer.strategy, "agreement", None)) is None else {"agreement": agreement}),
+            **{name: value for name in _OF_ISLANDS if (value := getattr(trainer.strategy, name, None)) is not None},
             **self._batch_scores,
             **learner.validated,
             **figures,

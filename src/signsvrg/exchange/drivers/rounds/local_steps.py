@@ -158,6 +158,14 @@ class LocalSteps:
         """
         return self._rounds.monitor.agreement
 
+    @property
+    def conflict(self) -> float | None:
+        """How far each island keeps to a direction of its own, or None until `agreement` has been measured twice.
+
+        It is 0 on IID data, and 1 if their directions are steady and unrelated.
+        """
+        return self._rounds.monitor.conflict
+
     def sync(self) -> None:
         """Ends the round now, so that all ranks hold one model. Every rank calls it when training is over."""
         self._rounds.sync()
