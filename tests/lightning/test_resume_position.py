@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers.fits import flat, join, trainer_for
+from helpers.fits import At, flat, join, trainer_for
 from helpers.processes import Job, once
 from lightning.pytorch import Callback, LightningModule, seed_everything
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
@@ -115,11 +115,18 @@ class Script(LightningModule):
         ]
 
 
-def run(folder, loader, saving, dies_at=None, steps=20, **options):
+ROUNDS = {"name": "svrg_very_slow_link", "sync_every": 5}
+
+
+def run(folder, loader, saving, dies_at=None, steps=20, preset=ROUNDS, at=(), then=None, strict=True, **options):
     seed_everything(0, verbose=False)
     make, sharded = loader
-    script, strategy = Script(dies_at), SVRGStrategy.from_preset("svrg_very_slow_link", sync_every=5)
-    callbacks = [ModelCheckpoint(folder, save_last=True, **saving), EarlyStopping("val", patience=99)]
+    script, strategy = Script(dies_at), SVRGStrategy.from_preset(**preset)
+    callbacks = [
+        ModelCheckpoint(folder, save_last=True, **saving),
+        EarlyStopping("val", patience=99, strict=strict),
+        At(at),
+    ]
     options |= {"enable_checkpointing": True, "use_distributed_sampler": sharded, "num_sanity_val_steps": 0}
     trainer = trainer_for(strategy, steps, callbacks=callbacks, **options)
     with warnings.catch_warnings(record=True) as caught:
@@ -130,6 +137,8 @@ def run(folder, loader, saving, dies_at=None, steps=20, **options):
             assert dies_at
     own = {name: getattr(script, name) for name in ("seen", "validated", "epochs_ended")}
     plateau_steps = trainer.lr_scheduler_configs[1].scheduler.last_epoch
+    if then:
+        then(trainer)
     return own | {"weights": flat(script), "plateau steps": plateau_steps, "warnings": [str(w.message) for w in caught]}
 
 
@@ -171,6 +180,64 @@ def test_a_plateau_scheduler_misses_no_epoch(save):
 
 def test_any_other_loader_gets_a_warning():
     assert any("3 batches into an epoch" in each for each in outcomes()[0]["unknown"]["warnings"])
+
+
+def save_after_fit(trainer):
+    trainer.save_checkpoint(trainer.checkpoint_callback.last_model_path)
+
+
+def save_after_validation(trainer):
+    trainer.validate(trainer.lightning_module, DataLoader(torch.ones(3, 8), 3), verbose=False)
+    save_after_fit(trainer)
+
+
+def stop(trainer):
+    """As `max_time` does."""
+    trainer.should_stop = True
+
+
+# The arguments of a first run that ends without an error, and those that it shares with the later ones.
+ENDINGS = {
+    "max_steps in mid-epoch": ({"steps": 9}, {}),
+    "max_steps in the first epoch": ({"steps": 3, "strict": False}, {}),
+    "a save after the fit": ({"steps": 9, "then": save_after_fit}, {}),
+    "a save after whole epochs": ({"steps": 12, "then": save_after_fit}, {}),
+    "a save after validate": ({"steps": 9, "then": save_after_validation}, {}),
+    "a stop in the last epoch": ({"at": {15: stop}}, {"steps": -1, "max_epochs": 3}),
+}
+ENDED = [(loader, ending) for loader in ("sharded", "torchdata", "torchdata, own shards") for ending in ENDINGS]
+
+
+def whole_and_extended():
+    found = {}
+    for number, (loader, ending) in enumerate(ENDED):
+        first, shared = ENDINGS[ending]
+        shared = shared | {"saving": {}, "loader": LOADERS[loader], "preset": {"name": "svrg_slow_link"}}
+        parts = [run(f"parts{number}", **shared | changes) for changes in (first, {})]
+        found[loader, ending] = run(f"whole{number}", **shared), *parts
+    return found
+
+
+@once
+def extended():
+    return Job(2, whole_and_extended, per_host=1, disks=["a", "b"]).results()
+
+
+@pytest.mark.parametrize(("loader", "ending"), ENDED)
+def test_a_run_that_has_ended_goes_on_with_the_unbroken_runs_batches(loader, ending):
+    for rank in extended():
+        whole, first, rest = rank[loader, ending]
+        assert first["seen"] and rest["seen"]
+        assert rest["plateau steps"] == whole["plateau steps"]
+        if "stop" in ending:  # Lightning validates at a stop, which draws a random number
+            whole, first, rest = (each | {"seen": without_noise(each["seen"])} for each in (whole, first, rest))
+        else:
+            assert torch.equal(rest["weights"], whole["weights"])
+        assert [*first["seen"].items(), *rest["seen"].items()] == list(whole["seen"].items())
+
+
+def without_noise(seen):
+    return {step: (epoch, [sample[0] for sample in batch]) for step, (epoch, batch) in seen.items()}
 
 
 def stage(deaths, length):

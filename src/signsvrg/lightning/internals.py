@@ -33,6 +33,11 @@ def train_loaders(trainer: Trainer) -> CombinedLoader:
     return loaders
 
 
+def has_train_loaders(trainer: Trainer) -> bool:
+    """The Tuner drops them, and so does the next call of `validate`, `test` or `predict`."""
+    return trainer.fit_loop._combined_loader is not None
+
+
 def combination_mode(loaders: CombinedLoader) -> str:
     return loaders._mode
 

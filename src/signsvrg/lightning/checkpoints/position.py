@@ -2,7 +2,7 @@
 
 Lightning restores only its count of batches. It starts the loader from the top, and keeps that count even where the
 epoch has another length by now, since hosts have left or joined. It may also end an epoch without the validation
-metrics, at which `EarlyStopping` raises.
+metrics, at which `EarlyStopping` raises. And it counts an epoch as done that `max_steps` or `max_time` has cut short.
 """
 
 import inspect
@@ -43,6 +43,12 @@ def _kind_of(loader: Any) -> Kind:
     return "stock" if isinstance(loader, Sequence) else "other"
 
 
+def _reopen_epoch(progress: dict[str, dict[str, int]]) -> None:
+    """As a save in mid-epoch has it. Otherwise the rest of its batches would come from the next epoch's shuffle."""
+    for counts in (progress["total"], progress["current"]):
+        counts["processed"] = counts["completed"] = min(counts["completed"], max(counts["started"] - 1, 0))
+
+
 class Position:
     """One rank's place in the data during one fit.
 
@@ -55,6 +61,7 @@ class Position:
         # The loaders' generators in this epoch, when its iterator was made and when its first batch was asked for.
         self._epoch: dict[str, Any] = {}
         self._states_before_fetch: list[Any] | None = None
+        self._state_at_end: dict[str, Any] | None = None
         self._is_resuming = False
         self._in_saved_epoch = self._batch_is_open = False
         self._shared: dict[str, Any] = {}
@@ -62,7 +69,8 @@ class Position:
 
     def install(self) -> list[Callable[[], None]]:
         """Returns the functions that undo it."""
-        return internals.follow_epochs(self._trainer, self._note_first_iterator, self._settle_count, self._begin_epoch)
+        undo = internals.follow_epochs(self._trainer, self._note_first_iterator, self._settle_count, self._begin_epoch)
+        return [*undo, self._note_end]
 
     @property
     def _loaders(self) -> list[Any]:
@@ -90,28 +98,45 @@ class Position:
     def _note_first_iterator(self) -> None:
         self._epoch = {"at_iterator": self._generator_states(), "is_first": True}
 
+    def _note_end(self) -> None:
+        """For a save after the fit. Lightning is about to reset the loaders, and a later test drops them."""
+        trainer = self._trainer
+        if trainer.interrupted or not internals.has_train_loaders(trainer):
+            self._epoch = {}
+        elif self._moves_loaders:
+            self._state_at_end = deepcopy(self._own_state(trainer.fit_loop.state_dict()))
+
     # Saving and loading.
 
     def add_to(self, checkpoint: dict[str, Any]) -> None:
-        """The length of the epoch that its count of batches belongs to, and the metrics that callbacks go by."""
-        metrics = {
-            name: value for name, value in internals.latest_metrics(self._trainer).items() if type(value) is Tensor
+        """What its count of batches does not tell about the epoch, and the metrics that callbacks go by."""
+        trainer = self._trainer
+        metrics = {name: value for name, value in internals.latest_metrics(trainer).items() if type(value) is Tensor}
+        stops = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
+        checkpoint[_KEY] = {
+            "epoch_batches": trainer.num_training_batches,
+            "is_cut_short": bool(stops and not trainer.is_last_batch),
+            "metrics": to_host(metrics),
         }
-        checkpoint[_KEY] = {"epoch_batches": self._trainer.num_training_batches, "metrics": to_host(metrics)}
 
     def own_state(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         """For this rank's own file. `checkpoint` is the one that this rank has built."""
+        return self._state_at_end or self._own_state(checkpoint["loops"]["fit_loop"])
+
+    def _own_state(self, fit_loop: dict[str, Any]) -> dict[str, Any]:
         trainer = self._trainer
         state = {"generators": generator_states(trainer.strategy.root_device), "in_epoch": not trainer.is_last_batch}
         if not (self._moves_loaders and self._epoch):
             return state
-        stateful = self._states_before_fetch or checkpoint["loops"]["fit_loop"]["state_dict"].get(_LOADER_STATES)
+        stateful = self._states_before_fetch or fit_loop["state_dict"].get(_LOADER_STATES)
         return state | {"loaders": self._epoch | {"now": self._generator_states(), "stateful": stateful}}
 
     def load(self, checkpoint: dict[str, Any], own: dict[str, Any] | None, ranks_changed: bool) -> None:
         """`own` is what `own_state` returned on this rank, if that is at hand."""
         self._is_resuming, self._shared, self._loaded = "loops" in checkpoint, checkpoint.get(_KEY, {}), own or {}
         if self._is_resuming and self._moves_loaders:
+            if self._shared.get("is_cut_short"):
+                _reopen_epoch(checkpoint["loops"]["fit_loop"]["epoch_progress"])
             loop = checkpoint["loops"]["fit_loop"]["state_dict"]
             if stateful := self._loaded.get("loaders", {}).get("stateful"):
                 loop[_LOADER_STATES] = stateful
