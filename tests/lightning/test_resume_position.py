@@ -240,6 +240,52 @@ def without_noise(seen):
     return {step: (epoch, [sample[0] for sample in batch]) for step, (epoch, batch) in seen.items()}
 
 
+class Sums(LightningModule):
+    """Each step subtracts the mean of the samples in its gradient from a weight of its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.weights = nn.Parameter(torch.zeros(4, dtype=torch.float64))
+
+    def training_step(self, batch):
+        return self.weights[self.global_step] * batch[:, 0].mean()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 1)
+
+
+class SavesAfterBatch(Callback):
+    def __init__(self, *place):
+        self.place = place
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
+        if (trainer.current_epoch, batch_idx) == self.place:
+            trainer.save_checkpoint("within.ckpt")
+
+
+def saved_within_a_step():
+    def fit(loader, **options):
+        seed_everything(0, verbose=False)
+        make, sharded = LOADERS[loader]
+        options |= {"accumulate_grad_batches": 3, "use_distributed_sampler": sharded}
+        trainer, resume = trainer_for({"local_checkpoints": True}, 4, **options), "callbacks" not in options
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            trainer.fit(Sums(), make(), ckpt_path="within.ckpt" if resume else None)
+        return flat(trainer), [str(each.message) for each in caught if "accumulated" in str(each.message)]
+
+    cases = [("sharded", (0, 0)), ("random sampler", (1, 1)), ("sharded", (1, 3)), ("torchdata, own shards", (1, 4))]
+    return [(fit(loader, callbacks=[SavesAfterBatch(*place)]), fit(loader)) for loader, place in cases]
+
+
+def test_a_step_that_a_save_has_split_gets_all_its_batches_or_a_warning():
+    *stock, (_, (_, said)) = Job(2, saved_within_a_step, per_host=1, disks=["a", "b"]).results()[0]
+    for (whole, _), (resumed, warned) in stock:
+        assert whole.all() and torch.equal(resumed, whole)
+        assert not warned
+    assert len(said) == 1 and "after 2 of a step's accumulated batches" in said[0]
+
+
 def stage(deaths, length):
     options = {"steps": -1, "max_epochs": 8} if length == "epochs" else {"steps": 36}
     return {

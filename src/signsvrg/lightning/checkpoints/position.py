@@ -43,6 +43,11 @@ def _kind_of(loader: Any) -> Kind:
     return "stock" if isinstance(loader, Sequence) else "other"
 
 
+def _shift(counts: Any, by: int) -> None:
+    for name in ("ready", "started", "processed", "completed"):
+        setattr(counts, name, getattr(counts, name) + by)
+
+
 def _reopen_epoch(progress: dict[str, dict[str, int]]) -> None:
     """As a save in mid-epoch has it. Otherwise the rest of its batches would come from the next epoch's shuffle."""
     for counts in (progress["total"], progress["current"]):
@@ -113,7 +118,10 @@ class Position:
         trainer = self._trainer
         metrics = {name: value for name, value in internals.latest_metrics(trainer).items() if type(value) is Tensor}
         stops = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
+        batches: Any = trainer.fit_loop.epoch_loop.batch_progress.current
+        is_over = trainer.is_last_batch and batches.processed == batches.ready  # that takes a step, however short
         checkpoint[_KEY] = {
+            "accumulated_batches": 0 if is_over else batches.processed % trainer.accumulate_grad_batches,
             "epoch_batches": trainer.num_training_batches,
             "is_cut_short": bool(stops and not trainer.is_last_batch),
             "metrics": to_host(metrics),
@@ -170,16 +178,32 @@ class Position:
             self._in_saved_epoch, self._batch_is_open = True, batches.total.completed < batches.total.processed
             if self._batch_is_open:
                 batches.increment_completed()
+            if (accumulated := self._shared.get("accumulated_batches")) and not has_other_length:
+                self._repeat_batches(accumulated)
         elif batches.is_last_batch and epochs.total.started == epochs.total.ready:
             internals.finish_restored_epoch(trainer, steps_schedulers=bool(self._shared["metrics"]))
+
+    def _repeat_batches(self, count: int) -> None:
+        """Those whose gradients were being accumulated at the save. A checkpoint does not hold gradients."""
+        if (kind := self._kind()) == "stock":
+            progress, self._batch_is_open = self._trainer.fit_loop.epoch_loop.batch_progress, False
+            _shift(progress.current, -count)
+            _shift(progress.total, -count)
+        elif kind == "stateful" and self._trainer.is_global_zero:
+            warnings.warn(
+                f"The checkpoint was saved after {count} of a step's accumulated batches. It does not hold their "
+                "gradients, and a stateful loader cannot go back, so the first step goes without them. To avoid that, "
+                "save at steps or epochs and not by the clock, and make val_check_interval a multiple of "
+                "accumulate_grad_batches.",
+                stacklevel=2,
+            )
 
     def _rescale(self, old: float, new: float) -> None:
         """Keeps the share of the epoch that is done. A DistributedSampler then goes on where the old ranks stopped."""
         progress, window = self._trainer.fit_loop.epoch_loop.batch_progress, self._trainer.accumulate_grad_batches
         done = progress.current.ready
         now = int(new) if progress.is_last_batch else int(done * new // old) // window * window
-        for name in ("ready", "started", "processed", "completed"):
-            setattr(progress.current, name, getattr(progress.current, name) + now - done)
+        _shift(progress.current, now - done)
 
     def on_train_start(self) -> None:
         """After all other hooks of that name, since the unbroken run had them long before."""
@@ -211,7 +235,8 @@ class Position:
     def _resume(self, fetcher: Any, kind: Kind) -> None:
         trainer, saved = self._trainer, self._loaded.get("loaders", {})
         done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
-        is_new_epoch, is_over = not done and trainer.current_epoch > 0, done >= trainer.num_training_batches
+        is_new_epoch = not (done or self._in_saved_epoch) and trainer.current_epoch > 0
+        is_over = done >= trainer.num_training_batches
         if kind == "other":
             if done and not is_over and trainer.is_global_zero:
                 warnings.warn(
@@ -234,6 +259,8 @@ class Position:
             iter(fetcher)
         else:
             self._epoch = {name: saved[name] for name in ("at_iterator", "at_fetch", "is_first") if name in saved}
+            if not done:  # a sampler shuffles only when its first batch is asked for
+                self._set_generators(saved.get("at_fetch"))
         self._loaded = {}
 
     def _read_up_to(self, done: int, fetcher: Any, saved: dict[str, Any]) -> None:
