@@ -56,6 +56,14 @@ def test_a_librarys_constructor_is_told_the_classes(train, model):
     assert len(weights("run")["network.fc.weight"]) == 10
 
 
+def test_a_language_model_is_told_the_vocabulary_and_learns(train):
+    Path("texts").mkdir()
+    Path("texts/abc.txt").write_text("abcdefg" * 600)
+    text = ("data=text", "data.root=texts", "data.context=8", "data.batch_size=8", "trainer.max_steps=20")
+    assert train("run", *text, "model=llama", "optimizer=eigensign")["val_loss"] < 1  # nats; a guess has 1.9 at best
+    assert len(weights("run")["network.lm_head.weight"]) == 256
+
+
 @pytest.mark.parametrize(("name", "passes"), [("muon", 1), ("sam", 2), ("schedule_free", 1)])
 def test_an_optimizer_learns_is_counted_and_resumes_exactly(train, name, passes):
     common = (f"optimizer={name}", "schedule.decay=constant")
