@@ -3,13 +3,12 @@
 import functools
 import io
 import os
-import warnings
 
 import pytest
 import torch
 import torch.distributed as dist
 from helpers.fits import At, Net, adamw, fit, flat, gap, join, loss_of, network, share_of_batch
-from helpers.processes import on_hosts, once
+from helpers.processes import on_hosts, once, warned
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -111,10 +110,8 @@ def residual_bytes():
 
 
 def said(action):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = action()
-    return [str(each.message) for each in caught if "island" in str(each.message)], result
+    result, texts = warned(action)
+    return [text for text in texts if "island" in text], result
 
 
 def on_four():

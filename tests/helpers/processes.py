@@ -6,6 +6,7 @@ import os
 import socket
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import cluster
@@ -96,6 +97,13 @@ def on_ranks(ranks, function, *arguments):
 
 def on_hosts(hosts, per_host, function, *arguments):
     return Job(hosts * per_host, function, *arguments, per_host=per_host).results()
+
+
+def warned(action):
+    """Returns the action's result and the texts of its warnings, which pytest does not see in another process."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return action(), [str(each.message) for each in caught]
 
 
 def once(start):

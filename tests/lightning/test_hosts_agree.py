@@ -2,7 +2,6 @@
 
 import inspect
 import time
-import warnings
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from helpers.fits import EPOCH, At, Net, adamw, fit, flat, join, network
-from helpers.processes import on_hosts, once
+from helpers.processes import on_hosts, once, warned
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.nn.parallel import DistributedDataParallel
@@ -45,12 +44,6 @@ def refusal(action):
     except ValueError as error:
         return str(error)
     return None
-
-
-def warned(action):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return action(), [str(each.message) for each in caught]
 
 
 def with_lr(lr):

@@ -5,14 +5,13 @@ import os
 import resource
 import shutil
 import signal
-import warnings
 from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed as dist
 from helpers.fits import At, Net, fit, flat, gap, join, network, trainer_for
-from helpers.processes import Job
+from helpers.processes import Job, warned
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader
@@ -83,10 +82,8 @@ def resumed_with_step(resume=LAST):
         def on_train_start(self, trainer, _):
             seen.append(trainer.global_step)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        weights = flat(fit(LOCAL, STEPS, Noisy(), resume, callbacks=[Note({})]))
-    return seen[0], weights, any("starts anew" in str(each.message) for each in caught)
+    weights, said = warned(lambda: flat(fit(LOCAL, STEPS, Noisy(), resume, callbacks=[Note({})])))
+    return seen[0], weights, any("starts anew" in each for each in said)
 
 
 def refusal(error, action):
@@ -203,8 +200,8 @@ def test_resumes_bit_for_bit_when_the_hosts_come_back_in_another_order(outcomes,
 
 
 def test_one_host_goes_on_alone(outcomes, disks):
-    (step, weights, warned), (_, other, _) = Job(2, fewer_hosts, per_host=2, disks=disks[1:]).results()
-    assert (step, warned) == (9, True)
+    (step, weights, was_warned), (_, other, _) = Job(2, fewer_hosts, per_host=2, disks=disks[1:]).results()
+    assert (step, was_warned) == (9, True)
     assert torch.equal(weights, other)
     assert gap(weights, outcomes[0]["calm"], flat(Noisy())) < 0.5
 
@@ -219,8 +216,8 @@ def test_damage_on_one_host_costs_no_older_checkpoint(outcomes, fault, step):
 
 
 def test_an_empty_disk_gets_the_model_from_a_peer(outcomes):
-    steps, weights, warned = zip(*(own["empty disk"] for own in outcomes), strict=True)
-    assert (steps, warned) == ((9,) * 4, (True, False, False, False))
+    steps, weights, was_warned = zip(*(own["empty disk"] for own in outcomes), strict=True)
+    assert (steps, was_warned) == ((9,) * 4, (True, False, False, False))
     assert all(torch.equal(each, weights[0]) for each in weights)
     assert 0 < gap(weights[0], outcomes[0]["calm"], flat(Noisy())) < 0.5
 

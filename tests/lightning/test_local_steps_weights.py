@@ -2,12 +2,11 @@
 
 import copy
 import functools
-import warnings
 
 import pytest
 import torch
 from helpers.fits import EPOCH, At, Net, fit, flat, join, loss_of, network, share_of_batch
-from helpers.processes import on_hosts, on_ranks, once
+from helpers.processes import on_hosts, on_ranks, once, warned
 from lightning.pytorch import Callback
 from lightning.pytorch import callbacks as stock
 from lightning.pytorch.callbacks import ModelPruning
@@ -158,10 +157,8 @@ class Shadowed(Net):
 
 
 def warned_fit(model, *callbacks, resume=None, strategy=ROUNDS):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit(strategy, STEPS, model, resume, callbacks=list(callbacks), num_sanity_val_steps=0)
-    return everything_in(model), " ".join(str(each.message) for each in caught)
+    _, said = warned(lambda: fit(strategy, STEPS, model, resume, callbacks=list(callbacks), num_sanity_val_steps=0))
+    return everything_in(model), " ".join(said)
 
 
 class Averaging(getattr(stock, "WeightAveraging", Callback)):

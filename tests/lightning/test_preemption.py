@@ -6,14 +6,13 @@ import os
 import signal
 import subprocess
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from helpers.fits import At, Net, fit
-from helpers.processes import Job, on_ranks
+from helpers.processes import Job, on_ranks, warned
 from helpers.runs import rows, train, weights
 from lightning.pytorch.callbacks import ModelCheckpoint
 from PIL import Image
@@ -102,10 +101,8 @@ def with_a_failing_tracker(stage):
         raise BrokenPipeError("gone")
 
     setattr(wandb if stage == "init" else wandb.Run, stage, fail)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        train("run", "logger=wandb", "optimizer=sgd", "trainer.max_epochs=2")
-    return sum("W&B has failed" in str(each.message) for each in caught)
+    _, said = warned(lambda: train("run", "logger=wandb", "optimizer=sgd", "trainer.max_epochs=2"))
+    return sum("W&B has failed" in each for each in said)
 
 
 @pytest.mark.parametrize("stage", ["init", "log", "finish"])

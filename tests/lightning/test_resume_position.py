@@ -3,13 +3,12 @@
 The oracle is the unbroken run: the samples that each rank saw, and its weights.
 """
 
-import warnings
 from pathlib import Path
 
 import pytest
 import torch
 from helpers.fits import At, flat, join, trainer_for
-from helpers.processes import Job, once
+from helpers.processes import Job, once, warned
 from lightning.pytorch import Callback, LightningModule, seed_everything
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import nn
@@ -129,17 +128,19 @@ def run(folder, loader, saving, dies_at=None, steps=20, preset=ROUNDS, at=(), th
     ]
     options |= {"enable_checkpointing": True, "use_distributed_sampler": sharded, "num_sanity_val_steps": 0}
     trainer = trainer_for(strategy, steps, callbacks=callbacks, **options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+
+    def fit():
         try:
             trainer.fit(script, make(), DataLoader(torch.ones(3, 8), 3), ckpt_path="last")
         except InterruptedError:
             assert dies_at
+
+    _, said = warned(fit)
     own = {name: getattr(script, name) for name in ("seen", "validated", "epochs_ended")}
     plateau_steps = trainer.lr_scheduler_configs[1].scheduler.last_epoch
     if then:
         then(trainer)
-    return own | {"weights": flat(script), "plateau steps": plateau_steps, "warnings": [str(w.message) for w in caught]}
+    return own | {"weights": flat(script), "plateau steps": plateau_steps, "warnings": said}
 
 
 CASES = [(loader, save) for loader in LOADERS for save in list(SAVES)[: 6 if loader == "sharded" else 3]]
@@ -269,10 +270,8 @@ def saved_within_a_step():
         make, sharded = LOADERS[loader]
         options |= {"accumulate_grad_batches": 3, "use_distributed_sampler": sharded}
         trainer, resume = trainer_for({"local_checkpoints": True}, 4, **options), "callbacks" not in options
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            trainer.fit(Sums(), make(), ckpt_path="within.ckpt" if resume else None)
-        return flat(trainer), [str(each.message) for each in caught if "accumulated" in str(each.message)]
+        _, said = warned(lambda: trainer.fit(Sums(), make(), ckpt_path="within.ckpt" if resume else None))
+        return flat(trainer), [each for each in said if "accumulated" in each]
 
     cases = [("sharded", (0, 0)), ("random sampler", (1, 1)), ("sharded", (1, 3)), ("torchdata, own shards", (1, 4))]
     return [(fit(loader, callbacks=[SavesAfterBatch(*place)]), fit(loader)) for loader, place in cases]
@@ -280,9 +279,9 @@ def saved_within_a_step():
 
 def test_a_step_that_a_save_has_split_gets_all_its_batches_or_a_warning():
     *stock, (_, (_, said)) = Job(2, saved_within_a_step, per_host=1, disks=["a", "b"]).results()[0]
-    for (whole, _), (resumed, warned) in stock:
+    for (whole, _), (resumed, warnings) in stock:
         assert whole.all() and torch.equal(resumed, whole)
-        assert not warned
+        assert not warnings
     assert len(said) == 1 and "after 2 of a step's accumulated batches" in said[0]
 
 
