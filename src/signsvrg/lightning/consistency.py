@@ -34,8 +34,8 @@ def require_same_setup(trainer: Trainer, strategy_arguments: Mapping[str, Any], 
         **strategy_arguments,
         **{name: getattr(trainer, name) for name in _TRAINER_SETTINGS},
         "val_check_interval": trainer.val_check_interval if seconds is None else f"{seconds:g} s",
-        # Each of these starts collectives of its own.
-        "having SVRGCallback": any(hasattr(each, "should_snapshot") for each in callbacks),  # which imports this module
+        # Each of these starts collectives of its own. Importing SVRGCallback would be circular, so a method stands in.
+        "having SVRGCallback": any(hasattr(each, "should_snapshot") for each in callbacks),
         "having max_time": any(isinstance(each, Timer) for each in callbacks),
         "ModelCheckpoint": sorted(each.state_key for each in callbacks if isinstance(each, ModelCheckpoint)),
         "EarlyStopping": sorted(each.state_key for each in callbacks if isinstance(each, EarlyStopping)),

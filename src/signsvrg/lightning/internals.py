@@ -34,7 +34,7 @@ def train_loaders(trainer: Trainer) -> CombinedLoader:
 
 
 def has_train_loaders(trainer: Trainer) -> bool:
-    """The Tuner drops them, and so does the next call of `validate`, `test` or `predict`."""
+    """The Tuner drops the training loaders, and so does the next call of `validate`, `test` or `predict`."""
     return trainer.fit_loop._combined_loader is not None
 
 
@@ -174,7 +174,7 @@ def clock_of(callback: Callback) -> Callable[[], bool] | None:
 
 
 def seconds_between_validations(trainer: Trainer) -> float | None:
-    """If `val_check_interval` was given as a time. The Trainer then has no attribute of that name."""
+    """Returns None unless `val_check_interval` was given as a time. The Trainer then lacks that attribute."""
     return getattr(trainer, "_val_check_time_interval", None)
 
 

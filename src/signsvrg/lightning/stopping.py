@@ -131,7 +131,10 @@ class ValidationPoll:
 
 
 def clock_polls(trainer: Trainer, new_poll: Callable[[], Poll], in_rounds: bool) -> list[ClockPoll | ValidationPoll]:
-    """One for each thing that goes by the clock. Without rounds, a callback's broadcast is one more wait of many."""
+    """Returns a poll for validation by the clock and, under local steps, one for each callback that reads the clock.
+
+    Without local steps the ranks wait for each other at every step anyway, so a callback may keep its broadcast.
+    """
     callbacks = trainer.callbacks if in_rounds else []  # type: ignore[attr-defined]
     polls: list[ClockPoll | ValidationPoll] = [
         ClockPoll(callback, is_up, new_poll()) for callback in callbacks if (is_up := internals.clock_of(callback))

@@ -46,7 +46,7 @@ class Options:
             require_count("reference_batches (the alternative to 'all')", self.reference_batches)
 
     def shared_by_ranks(self) -> dict[str, Any]:
-        """What all ranks must have alike. A faster one may well sample μ from more batches."""
+        """Returns the settings that all ranks must have alike. Each may sample μ from its own number of batches."""
         coefficient = 1 if self.coefficient is None else self.coefficient
         return {
             "estimator": self.estimator,

@@ -44,12 +44,13 @@ def _kind_of(loader: Any) -> Kind:
 
 
 def _shift(counts: Any, by: int) -> None:
+    """Moves all four of Lightning's counts of batches."""
     for name in ("ready", "started", "processed", "completed"):
         setattr(counts, name, getattr(counts, name) + by)
 
 
 def _reopen_epoch(progress: dict[str, dict[str, int]]) -> None:
-    """As a save in mid-epoch has it. Otherwise the rest of its batches would come from the next epoch's shuffle."""
+    """Marks a checkpoint's last epoch as unfinished, or its other batches would come from the next one's shuffle."""
     for counts in (progress["total"], progress["current"]):
         counts["processed"] = counts["completed"] = min(counts["completed"], max(counts["started"] - 1, 0))
 
@@ -73,7 +74,7 @@ class Position:
         self._loaded: dict[str, Any] = {}
 
     def install(self) -> list[Callable[[], None]]:
-        """Returns the functions that undo it."""
+        """Returns the functions to call when the fit ends, last one first."""
         undo = internals.follow_epochs(self._trainer, self._note_first_iterator, self._settle_count, self._begin_epoch)
         return [*undo, self._note_end]
 
@@ -104,7 +105,7 @@ class Position:
         self._epoch = {"at_iterator": self._generator_states(), "is_first": True}
 
     def _note_end(self) -> None:
-        """For a save after the fit. Lightning is about to reset the loaders, and a later test drops them."""
+        """Keeps the loaders' place for a save after the fit, since Lightning is about to reset them."""
         trainer = self._trainer
         if trainer.interrupted or not internals.has_train_loaders(trainer):
             self._epoch = {}
@@ -114,12 +115,13 @@ class Position:
     # Saving and loading.
 
     def add_to(self, checkpoint: dict[str, Any]) -> None:
-        """What its count of batches does not tell about the epoch, and the metrics that callbacks go by."""
+        """Adds what Lightning's count of batches does not tell about the epoch, and the metrics that callbacks use."""
         trainer = self._trainer
         metrics = {name: value for name, value in internals.latest_metrics(trainer).items() if type(value) is Tensor}
         stops = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
         batches: Any = trainer.fit_loop.epoch_loop.batch_progress.current
-        is_over = trainer.is_last_batch and batches.processed == batches.ready  # that takes a step, however short
+        # An epoch's last batch always ends in a step, so no gradients are being accumulated after it.
+        is_over = trainer.is_last_batch and batches.processed == batches.ready
         checkpoint[_KEY] = {
             "accumulated_batches": 0 if is_over else batches.processed % trainer.accumulate_grad_batches,
             "epoch_batches": trainer.num_training_batches,
@@ -184,7 +186,7 @@ class Position:
             internals.finish_restored_epoch(trainer, steps_schedulers=bool(self._shared["metrics"]))
 
     def _repeat_batches(self, count: int) -> None:
-        """Those whose gradients were being accumulated at the save. A checkpoint does not hold gradients."""
+        """Goes back over the batches that were being accumulated at the save, as a checkpoint holds no gradients."""
         if (kind := self._kind()) == "stock":
             progress, self._batch_is_open = self._trainer.fit_loop.epoch_loop.batch_progress, False
             _shift(progress.current, -count)
