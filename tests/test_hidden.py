@@ -9,8 +9,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 from torch.nn.utils import parametrizations, prune
 
 from signsvrg import hidden_matrices
-from signsvrg.bench.tasks.images.networks import resnet20
-from signsvrg.bench.tasks.text.networks import gpt
+from signsvrg.bench.models import gpt, resnet20
 
 
 def trained(model, select=True):

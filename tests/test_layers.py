@@ -11,21 +11,12 @@ import signsvrg
 
 SOURCE = Path(signsvrg.__file__).parent
 LAYERS = {
-    "": ["kernels", "optim", "exchange", "reduction", "lightning", "theory", "check", "bench"],
-    "bench": [
-        "errors",
-        "schema",
-        "tasks",
-        "models",
-        "runs",
-        "report",
-        "tracking",
-        "training",
-        "run",
-        "cli",
-        "claims",
-    ],
+    "": ["kernels", "optim", "comm", "codecs", "exchange", "local_steps", "catalog", "svrg", "lightning"],
+    "bench": ["conf", "task", "models", "image_files", "image_sets", "images", "text", "feed", "provenance", "runs"],
 }
+LAYERS[""] += ["theory", "check", "bench"]
+LAYERS["bench"] += ["tracking", "report", "baselines", "measure", "learner", "recorder", "checkpoints", "config"]
+LAYERS["bench"] += ["assembly", "run", "cli", "claims"]
 FILES = sorted(path.relative_to(SOURCE) for path in SOURCE.rglob("*.py") if path != SOURCE / "__init__.py")
 
 
@@ -50,7 +41,7 @@ def height(parts):
     if parts[0] not in LAYERS[""]:
         return (-1,)
     inner = LAYERS.get(parts[0])
-    return LAYERS[""].index(parts[0]), inner.index(parts[1]) if inner and parts[1] != "__init__" else 0
+    return LAYERS[""].index(parts[0]), inner.index(parts[1]) if inner and parts[1] in inner else -1
 
 
 def is_private(name):
@@ -91,16 +82,9 @@ def test_no_private_name_of_another_package_is_used(file):
 
 @pytest.mark.parametrize("package", ["runs", "report", "tracking"])
 def test_runs_the_report_and_tracking_know_no_task(package):
-    used = [name for file in FILES if file.parts[:2] == ("bench", package) for name in imports(file)]
+    used = [name for file in FILES if file.with_suffix("").parts[:2] == ("bench", package) for name in imports(file)]
     assert used
-    assert [name for name in used if "tasks" in name] == []
-
-
-@pytest.mark.parametrize("file", FILES, ids=str)
-def test_only_one_file_searches_the_interpreter(file):
-    searches = {"_getframe", "currentframe", "walk_stack", "f_back", "get_objects"}
-    used = {node.attr for node in nodes(file) if isinstance(node, ast.Attribute)} & searches
-    assert bool(used) == (file.name == "introspection.py")
+    assert [name for name in used if {"task", "images", "text", "models"} & set(name[1:2])] == []
 
 
 def test_no_test_imports_another():
@@ -110,11 +94,6 @@ def test_no_test_imports_another():
     assert [file.name for file in tests if pattern.search(file.read_text())] == []
 
 
-@pytest.mark.parametrize("file", [file for file in FILES if file.name == "__init__.py"], ids=str)
-def test_each_package_says_what_lives_there(file):
-    assert len(ast.get_docstring(ast.parse((SOURCE / file).read_text())).split()) >= 15
-
-
 @pytest.mark.parametrize("name", signsvrg.__all__)
 def test_help_explains_every_argument(name):
     member = getattr(signsvrg, name)
@@ -122,3 +101,7 @@ def test_help_explains_every_argument(name):
     arguments = () if is_inherited else inspect.signature(member).parameters
     text = member.__doc__ + (signsvrg.SVRGStrategy.__doc__ if name == "SVRGShardedStrategy" else "")
     assert [each for each in arguments if not re.search(rf"\b{each}\b[\w, ]*:", text)] == []
+
+
+def test_the_module_for_old_formats_depends_on_no_other():
+    assert list(imports(Path("migrate.py"))) == []

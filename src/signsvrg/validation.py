@@ -1,7 +1,6 @@
 """Checks on what users pass in and load."""
 
 import math
-from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -18,16 +17,6 @@ def require_number(name: str, value: Any, *, least: float = 0, strict: bool = Fa
 def require_count(name: str, value: Any, *, least: int = 1) -> None:
     if not isinstance(value, int) or isinstance(value, bool) or value < least:
         raise ValueError(f"Invalid {name}: {value!r}. Use a whole number of at least {least}.")
-
-
-def require_format(stored: Mapping[str, Any], newest: int, what: str) -> None:
-    version = stored.get("format_version")
-    if not isinstance(version, int):
-        raise ValueError(f"{what} has no format_version, so signsvrg did not write it. Check what you are loading.")
-    if version > newest:
-        raise ValueError(
-            f"{what} has format version {version}, and this signsvrg reads up to {newest}. Upgrade signsvrg."
-        )
 
 
 def require_flag(name: str, value: Any) -> None:

@@ -9,7 +9,7 @@ from hydra.utils import instantiate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from signsvrg.bench.training.batches import PARTITIONS, EpochBatches, partition
+from signsvrg.bench.feed import PARTITIONS, EpochBatches, partition
 
 
 @given(st.integers(20, 200), st.integers(10, 64), st.integers(1, 5), st.sampled_from(PARTITIONS))

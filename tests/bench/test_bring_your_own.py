@@ -15,7 +15,7 @@ from helpers.processes import Job
 from helpers.runs import QUICK, ROOT, TIMES, command, rows, weights
 from torch import nn
 
-from signsvrg.bench.tasks.constructors import construct_classifier
+from signsvrg.bench.task import construct_classifier
 
 OWN = ROOT / "examples/own"
 

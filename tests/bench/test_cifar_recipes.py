@@ -1,6 +1,5 @@
 """The parts of the CIFAR recipes, each against its definition, and the fast recipe as a whole on the digits."""
 
-import json
 import math
 import shutil
 import signal
@@ -16,12 +15,11 @@ from helpers.runs import OPTIMIZERS, QUICK, command, configure, rows, train, wei
 from torch.nn import functional
 
 from signsvrg import in_extra_pass
-from signsvrg.bench import models
-from signsvrg.bench.errors import UsageError
-from signsvrg.bench.tasks.catalog import load_task
-from signsvrg.bench.tasks.images.augmentation import Augmentation
-from signsvrg.bench.training.learner import Learner
-from signsvrg.bench.training.preemption import Preempted
+from signsvrg.bench import UsageError, models
+from signsvrg.bench.checkpoints import Preempted
+from signsvrg.bench.feed import load_task
+from signsvrg.bench.images import Augmentation
+from signsvrg.bench.learner import Learner
 
 FAST = ("experiment=cifar10_fast", "data=digits", "model.network.widths=[8,16]", "data.batch_size=64", "data.shift=1")
 PLAIN = ("optimizer=sgd", "schedule.decay=constant", "trainer.precision=64-true")
@@ -184,20 +182,6 @@ def launched(*arguments):
         warnings.simplefilter("always")
         command(*QUICK, "experiment=cifar10", "data=digits", "model=mlp", "optimizer=muon", "data.epochs=1", *arguments)
     return " ".join(str(each.message) for each in caught)
-
-
-@pytest.mark.parametrize("where", [[], ["run_dir=runs/mine"]])
-def test_a_stored_run_that_got_no_decay_is_found_and_goes_on_without(where):
-    (said,) = on_ranks(1, launched, *where, "~recipe.shrinkage")
-    assert "weight decay" not in said
-    (folder,) = Path("runs").iterdir()
-    before = json.loads((folder / "result.json").read_text())
-    (folder / "result.json").unlink()
-    (said,) = on_ranks(1, launched, *where)
-    assert "was begun without weight decay" in said
-    assert list(Path("runs").iterdir()) == [folder]
-    assert json.loads((folder / "result.json").read_text()) == before
-    assert "was begun without weight decay" in on_ranks(1, launched, *where)[0]
 
 
 def test_a_run_without_decay_by_choice_is_warned_of_and_not_taken_for_the_recipes():

@@ -43,7 +43,7 @@ def test_config_in_another_encoding_is_told_the_cure(tmp_path):
 def test_installed_from_a_git_url_it_runs_anywhere_on_two_devices(tmp_path):
     """pip builds a wheel on the way, so this covers the wheel's contents too."""
     source, site = tmp_path / "source", tmp_path / "site"
-    for name in ("src", "conf", "pyproject.toml", "README.md", ".gitignore"):
+    for name in ("src", "pyproject.toml", "README.md", ".gitignore"):
         source.mkdir(exist_ok=True)
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
     git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false")
@@ -52,7 +52,7 @@ def test_installed_from_a_git_url_it_runs_anywhere_on_two_devices(tmp_path):
     offline = ("--no-deps", "--no-build-isolation", "--no-index")
     call(sys.executable, "-m", "pip", "install", *offline, "--target", site, f"git+{source.as_uri()}", check=True)
     assert (site / "signsvrg/py.typed").exists()
-    (site / "signsvrg/conf/data/digits.yaml").write_text("defaults: [base, _self_]\nname: digits\nepochs: 2\n")
+    (site / "signsvrg/bench/conf/data/digits.yaml").write_text("defaults: [base, _self_]\nname: digits\nepochs: 2\n")
 
     overrides = ("trainer.accelerator=cpu", "trainer.devices=2", "exchange=mean", "optimizer.backend=reference")
     process = call(site / "bin/signsvrg-train", *overrides, env=os.environ | {"PYTHONPATH": str(site)})

@@ -25,7 +25,7 @@ from helpers.image_files import (
 from helpers.processes import free_port
 from helpers.runs import train, weights
 
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
 
 HTML = b"\n<!DOCTYPE html><html><body>403 Forbidden</body></html>"
 

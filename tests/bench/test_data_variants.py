@@ -11,7 +11,7 @@ import torch
 from helpers.image_files import GREY, LABELS, PIXELS, assert_holds, load, write_folder, write_idx
 from PIL import Image
 
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FLAT = PIXELS[:, 0].reshape(60, -1)

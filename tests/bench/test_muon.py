@@ -7,8 +7,8 @@ import torch
 from helpers.runs import train
 from torch import nn
 
-from signsvrg.bench.training.muon import muon
-from signsvrg.hidden import Matrices, find_hidden
+from signsvrg.bench.baselines import muon
+from signsvrg.optim.hidden import Matrices, find_hidden
 
 
 @pytest.mark.parametrize("memory_format", [torch.contiguous_format, torch.channels_last])

@@ -12,13 +12,12 @@ from helpers.runs import configure
 from omegaconf import OmegaConf
 from PIL import Image
 
-from signsvrg.bench.errors import UsageError
-from signsvrg.bench.report import accuracy_axis
+from signsvrg.bench import UsageError
+from signsvrg.bench.report import figures
 from signsvrg.bench.report.cli import main, write_report
-from signsvrg.bench.report.comparison import Selection, compare
+from signsvrg.bench.report.comparison import Selection, compare, find_runs
 from signsvrg.bench.report.plotted import Plotted
-from signsvrg.bench.report.records import find_runs
-from signsvrg.bench.runs.folder import RunFolder
+from signsvrg.bench.runs import RunFolder
 
 HOSTILE = '=HYPERLINK("x")<img src=x onerror=alert(1)>|$^$'
 
@@ -30,7 +29,7 @@ def write_run():
     def write(name, *, lr=0.1, seed=0, val=0.9, test=0.5, status="finished", fingerprint="f", more=(), **changes):
         folder = RunFolder(Path("sweep") / name)
         config = base | {"seed": seed, "optimizer": base["optimizer"] | {"lr": lr}} | changes
-        folder.write("run", {"data_fingerprint": fingerprint, "ranks": 1, "config": config})
+        folder.write("run", {"data_fingerprint": fingerprint, "ranks": 1, "config": config, "code": []})
         folder.history.write_text(
             f"step,epoch,seconds,train_loss\n5,0.5,1,\n10,1,{2 + seed},{4 + 2 * seed}\n20,2,6,1\n"
         )
@@ -165,8 +164,8 @@ def test_figures_are_drawn_again_from_their_table_alone(write_run, monkeypatch):
     plotted = Plotted.from_csv(Path(shutil.copy(source, "again.csv")))
     (by_rate,) = plotted.by_rate
     assert (by_rate.axes["lr"].tolist(), by_rate.mean.tolist()) == ([0.01, 0.1, 1.0], [0.6, 0.975, 0.97])
-    low, high = accuracy_axis.limits(plotted.curves("val_accuracy"))
-    assert accuracy_axis.logit([0.95]) < low < high < accuracy_axis.logit([0.985])
+    low, high = figures.limits(plotted.curves("val_accuracy"))
+    assert figures.logit([0.95]) < low < high < figures.logit([0.985])
     monkeypatch.setattr(sys, "argv", ["signsvrg-report", "again.csv"])
     main()
     for end in (".png", "-lr.png"):

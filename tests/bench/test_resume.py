@@ -15,7 +15,7 @@ from helpers.processes import Job, on_ranks
 from helpers.runs import TIMES, rows, train, weights
 from helpers.stopped_runs import train_until
 
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
 
 SETTINGS = (
     *("model=cnn", "model.network.widths=[4]", "data.augment=true", "optimizer.period=3", "trainer.max_epochs=4"),
@@ -139,7 +139,7 @@ def test_other_data_a_second_process_and_a_future_format_are_refused():
     with FileLock("run/.lock"):
         assert Job(1, train, "run", "trainer.max_epochs=2").exit_codes() == [1]
     record = json.loads(Path("run/run.json").read_text())
-    for change, message in (({"data_fingerprint": "other"}, "data_fingerprint"), ({"format_version": 2}, "Upgrade")):
+    for change, message in (({"data_fingerprint": "other"}, "data_fingerprint"), ({"format_version": 99}, "Upgrade")):
         Path("run/run.json").write_text(json.dumps(record | change))
         with pytest.raises(UsageError, match=message):
             train("run", "trainer.max_epochs=2")

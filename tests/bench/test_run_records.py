@@ -14,9 +14,8 @@ from helpers.runs import ROOT, TIMES, rows, train, weights
 from helpers.wandb_files import read_offline_run
 from lightning.pytorch import Callback
 
-from signsvrg.bench.report.comparison import compare
-from signsvrg.bench.report.records import find_runs
-from signsvrg.bench.tracking.workspace import build_workspace
+from signsvrg.bench.report.comparison import compare, find_runs
+from signsvrg.bench.report.workspace import build_workspace
 
 OPTIMIZER = (
     "import torch\nimport helper\ndef sgd(params, lr, **_):\n    return torch.optim.SGD(params, lr * helper.GAIN)\n"

@@ -12,7 +12,7 @@ from helpers.runs import OPTIMIZERS, configure, rows, train, weights
 from helpers.wandb_files import read_offline_run
 from lightning.pytorch import Trainer
 
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
 
 
 def assert_result_is_true(folder):

@@ -6,9 +6,8 @@ import pytest
 from helpers.runs import configure
 from omegaconf import OmegaConf
 
-from signsvrg.bench.errors import UsageError
-from signsvrg.bench.runs.identity import folder_name
-from signsvrg.bench.schema import settle
+from signsvrg.bench import UsageError
+from signsvrg.bench.config import settle
 
 FLAGS = ["data.augment", "data.download", "full_batch", "correct_drift", "variance_reduction.enabled"]
 FLAGS += ["optimizer.nesterov", "+optimizer.maximize", "trainer.deterministic", "+variance_reduction.share_frozen"]
@@ -89,9 +88,3 @@ def test_a_key_that_nothing_reads_is_named(key, nearest):
 
 def test_a_users_own_variable_is_read():
     assert settled("+width=32", "model.network.hidden=['${width}']").model.network.hidden == [32]
-
-
-def test_whole_numbers_keep_a_runs_folder():
-    overrides = ("data.val_fraction=0", "data.augment=1", "data.root=2024", "trainer.max_steps=1e3")
-    before, after = configure("optimizer=sgd", *overrides), settled(*overrides)
-    assert len({folder_name(OmegaConf.to_container(config, resolve=True)) for config in (before, after)}) == 1

@@ -14,7 +14,7 @@ import torch
 from helpers.processes import on_ranks
 from helpers.runs import ROOT, rows, train, weights
 
-from signsvrg.bench.report.records import find_runs
+from signsvrg.bench.report.comparison import find_runs
 
 pytestmark = pytest.mark.skipif(
     not all(map(shutil.which, ("slurmctld", "slurmd", "sbatch", "munged"))) or os.geteuid() != 0,

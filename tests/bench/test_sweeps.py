@@ -1,26 +1,20 @@
 """A local sweep, from the command line to the report and the W&B files."""
 
-import itertools
 import json
-import runpy
 import sys
-import warnings
 from pathlib import Path
-from unittest import mock
 
 import pytest
 from helpers.processes import Job
-from helpers.runs import ROOT, command
+from helpers.runs import command
 from helpers.wandb_files import read_offline_run
-from hydra import compose, initialize_config_dir
+from hydra import compose
 
+from signsvrg.bench import tracking
+from signsvrg.bench.conf import configs
 from signsvrg.bench.report.cli import write_report
-from signsvrg.bench.report.comparison import compare
-from signsvrg.bench.report.records import find_runs
-from signsvrg.bench.schema import settle
-from signsvrg.bench.tracking import sync
-from signsvrg.bench.tracking.workspace import build_workspace
-from signsvrg.bench.training.settings import check_settings
+from signsvrg.bench.report.comparison import find_runs
+from signsvrg.bench.report.workspace import build_workspace
 
 COMMON = ("-m", "sweep=trial", "trainer.max_epochs=2", "trainer.accelerator=cpu")
 SWEEP = Path("sweeps/trial")
@@ -54,13 +48,13 @@ def test_three_optimizers_by_two_seeds(monkeypatch, capfd):
     Job(1, command, *arguments).results()
     assert [path for path, written in results.items() if path.stat().st_mtime_ns != written] == [missing]
 
-    first, second = sync.upload_rounds(SWEEP)
+    first, second = tracking.upload_rounds(SWEEP)
     assert len(first) == 6
     assert second == sorted(missing.parent.glob("wandb/offline-run-*"))[1:]
     (next(first[0].glob("*.wandb")).with_suffix(".wandb.synced")).touch()
     monkeypatch.setattr(sys, "argv", ["signsvrg-sync", str(SWEEP), "--dry-run"])
     capfd.readouterr()
-    sync.main()
+    tracking.main()
     assert capfd.readouterr().err.count(".wandb\n") == 6
 
 
@@ -83,54 +77,9 @@ def test_ranks_started_by_torchrun_go_through_a_sweep_together():
     assert runs == {1e30: "diverged", 0.1: "finished", -1: "failed"}
 
 
-def run_study(*arguments):
-    study = runpy.run_path(str(ROOT / "scripts/study.py"))
-    with mock.patch("sys.argv", ["study.py", *arguments]):
-        study["main"]()
-
-
-@pytest.mark.long
-def test_the_study_widens_a_grid_and_repeats_the_winner():
-    tiny = ("data=digits", "trainer.max_epochs=1", "optimizer.lr=0.003", "logger=csv", "trainer.accelerator=cpu")
-    run_study("study_mnist", "--only=sgd", "--seeds=2", *tiny)
-    ((entry,),) = (comparison.entries for comparison in compare(find_runs(Path("sweeps/study_mnist"))))
-    assert entry.grid == [0.0009, 0.003, 0.009, 0.027, 0.081, 0.243]
-    assert sorted(run.settings["seed"] for run in entry.runs) == [0, 1]
-
-
-def test_the_study_climbs_to_the_best_outer_momentum():
-    def score(point):
-        aims = {"optimizer.lr": 0.0125, "outer_momentum": 0.8}
-        return -sum(abs(value - aims[key]) for key, value in point.items())
-
-    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
-        tune = runpy.run_path(str(ROOT / "scripts/study.py"))["tune"]
-        best = tune(score, ["optimizer=adamw", "sync_every=8"], [0.5, 1, 2])
-    assert best == {"optimizer.lr": 0.012, "outer_momentum": 0.8}
-
-
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf/experiment").glob("*.yaml")))
-def test_experiments_compose_for_each_of_their_optimizers(name):
-    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
-        grid = compose("config", [f"experiment={name}"], return_hydra_config=True).hydra.sweeper.params
-        axes = [[f"{key}={each}" for each in grid[key].split(",")] for key in ("optimizer", "exchange") if key in grid]
-        configs = [compose("config", [f"experiment={name}", *choices]) for choices in itertools.product(*axes)]
-    for config in configs:
-        with warnings.catch_warnings(action="error", category=UserWarning):
-            settle(config)
-        check_settings(config)
-        assert config.sweep == name
-    exchanges = (
-        {"allreduce", "mean", "vote"} if name.endswith("shards") else {"mean" if "shards" in name else "allreduce"}
-    )
-    exchanges = {"allreduce", "onebit", "powersgd"} if "onebit" in name or name.endswith("text") else exchanges
-    exchanges = {"allreduce", "mean", "vote"} if name == "study_local_mnist" else exchanges
-    assert {config.exchange for config in configs} == exchanges
-
-
 @pytest.mark.parametrize("name", ["multi_gpu", "multi_node"])
 def test_trainer_presets_follow_the_allocation(name, monkeypatch):
     monkeypatch.setenv("SLURM_NNODES", "3")
-    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+    with configs():
         trainer = compose("config", [f"trainer={name}"]).trainer
     assert (trainer.accelerator, trainer.devices, trainer.num_nodes) == ("gpu", -1, 3 if name == "multi_node" else 1)

@@ -8,11 +8,10 @@ import pytest
 import torch
 from helpers.runs import configure, train, weights
 
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
+from signsvrg.bench.feed import load_task, partition
+from signsvrg.bench.models import gpt
 from signsvrg.bench.report.cli import write_report
-from signsvrg.bench.tasks.catalog import load_task
-from signsvrg.bench.tasks.text.networks import gpt
-from signsvrg.bench.training.batches import partition
 
 TEXT = ("data=text", "data.root=texts", "data.context=4", "model=gpt", "model.network.width=16", "optimizer=adamw")
 

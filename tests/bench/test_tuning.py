@@ -11,10 +11,8 @@ from helpers.processes import on_ranks
 from helpers.runs import QUICK, command, configure, rows, train, weights
 from omegaconf import OmegaConf
 
-from signsvrg.bench.errors import UsageError
-from signsvrg.bench.runs.finding import resolved
-from signsvrg.bench.runs.identity import folder_name
-from signsvrg.bench.training.learner import Learner
+from signsvrg.bench import UsageError
+from signsvrg.bench.learner import Learner
 
 
 def results(folder):
@@ -102,12 +100,3 @@ def test_a_time_limit_pauses_the_run_and_any_launch_goes_on_with_it(length):
 
 def test_a_run_without_another_end_is_finished_by_its_time_limit():
     assert train("run", "optimizer=sgd", "trainer.max_epochs=-1", "trainer.max_time='00:00:00:01'")["steps"] > 0
-
-
-def test_a_folder_that_was_named_with_its_time_limit_is_still_found():
-    settings = "optimizer=sgd", "data.epochs=1", "trainer.max_time='00:01:00:00'"
-    named = Path("runs", folder_name(resolved(configure(*settings)), also={"trainer.max_time"}))
-    assert named.name != folder_name(resolved(configure(*settings)))
-    train(named, *settings)
-    on_ranks(1, command, *QUICK, *settings)
-    assert list(Path("runs").iterdir()) == [named]

@@ -13,10 +13,9 @@ from helpers.runs import ROOT, configure, rows, train
 from helpers.wandb_server import serving
 from omegaconf import OmegaConf
 
-from signsvrg.bench.runs.folder import RunFolder
-from signsvrg.bench.runs.identity import variant_name
-from signsvrg.bench.tracking import session, sync
-from signsvrg.bench.tracking.workspace import build_workspace
+from signsvrg.bench import tracking
+from signsvrg.bench.report.workspace import build_workspace
+from signsvrg.bench.runs import RunFolder, variant_name
 
 SHORT = ("logger=wandb", "optimizer=sgd", "trainer.max_epochs=2")
 
@@ -35,7 +34,7 @@ def server(tmp_path):
 
 
 def warned(function, *arguments):
-    session._CONNECT_SECONDS = 8
+    tracking._CONNECT_SECONDS = 8
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         function(*arguments)
@@ -61,10 +60,10 @@ def test_a_run_that_the_server_turns_away_is_kept_and_uploaded_later(server, sta
     server.status = 200
     monkeypatch.setenv("WANDB_MODE", "offline")  # as a cluster's settings may leave it
     with RunFolder(Path("sweep/run")).claimed(*claim("sweep/run")):
-        assert sync.upload_rounds(Path("sweep")) == []
+        assert tracking.upload_rounds(Path("sweep")) == []
     on_ranks(1, upload, "sweep")
     assert [(row["step"], row["val_loss"]) for row in server.rows] == logged("sweep/run")
-    assert sync.upload_rounds(Path("sweep")) == []
+    assert tracking.upload_rounds(Path("sweep")) == []
 
 
 def test_a_sweeps_agent_runs_the_shipped_file_and_gets_each_job_under_its_own_id(server):
@@ -99,34 +98,34 @@ def claim(folder):
 
 def upload(sweep):
     sys.argv = ["signsvrg-sync", sweep]
-    sync.main()
+    tracking.main()
 
 
 def log_in_to_the_default_host():
     """Only files are written and read."""
     del os.environ["WANDB_BASE_URL"]
-    before = session.choose_mode("auto")
+    before = tracking.choose_mode("auto")
     import wandb
     from wandb.sdk.lib.wbauth import write_netrc_auth
 
     write_netrc_auth(host=wandb.Settings().base_url, api_key="0" * 40)
-    return before, session.choose_mode("auto")
+    return before, tracking.choose_mode("auto")
 
 
 def test_the_mode_is_the_one_that_the_user_chose(server):
-    assert on_ranks(1, session.choose_mode, "auto") == ["online"]
+    assert on_ranks(1, tracking.choose_mode, "auto") == ["online"]
     assert on_ranks(1, log_in_to_the_default_host) == [("offline", "online")]
     subprocess.run([sys.executable, "-m", "wandb", "offline"], check=True)
-    assert [on_ranks(1, session.choose_mode, mode)[0] for mode in ("auto", "online")] == ["offline", "online"]
+    assert [on_ranks(1, tracking.choose_mode, mode)[0] for mode in ("auto", "online")] == ["offline", "online"]
     Path("netrc").unlink()
-    assert "not logged in" in on_ranks(1, warned, session.choose_mode, "online")[0]
+    assert "not logged in" in on_ranks(1, warned, tracking.choose_mode, "online")[0]
 
 
 @pytest.mark.parametrize("name", ["wd+lr", "bob's", 'a "b" \\ c', "lr=0.1 <b> and c", "größe 🚀", "x" * 200])
 def test_any_name_makes_a_workspace_of_its_own_runs(name):
     spec = json.loads(build_workspace("entity", "project", name)._to_model().model_dump_json(by_alias=True))
-    assert json.dumps({"op": "=", "value": session.label(name)})[1:-1] in json.dumps(spec)
-    assert len(session.label(name)) <= 128
+    assert json.dumps({"op": "=", "value": tracking.label(name)})[1:-1] in json.dumps(spec)
+    assert len(tracking.label(name)) <= 128
 
 
 def test_a_variant_pools_seeds_and_nothing_else():

@@ -15,13 +15,13 @@ from helpers.runs import train
 from helpers.standin import build, meter
 from lightning.pytorch import Trainer
 
+from signsvrg import check as tool
 from signsvrg import devices
-from signsvrg.bench.training import assembly
-from signsvrg.check import cli
-from signsvrg.check.cli import Cluster, advice
-from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.comm.speed import Speed, speed_from
-from signsvrg.kernels.numba_backend import NumbaBackend
+from signsvrg.bench import assembly
+from signsvrg.check import Cluster, advice
+from signsvrg.comm.link import Link
+from signsvrg.comm.topology import Speed, speed_from
+from signsvrg.kernels.step.numba import NumbaBackend
 
 
 def check(fault=None, per_host=1):
@@ -29,9 +29,9 @@ def check(fault=None, per_host=1):
     sys.argv = ["signsvrg-check", "--device", meter.device_type(2) if fault == "none, on a device" else "cpu"]
     encode, gather = NumbaBackend.encode, Link.all_gather
     if fault in ("kernel", "link"):  # up to onebit
-        cli.exchange_trials = lambda topology, trials=cli.exchange_trials: islice(trials(topology), 3)
+        tool.exchange_trials = lambda topology, trials=tool.exchange_trials: islice(trials(topology), 3)
     if per_host > 1:  # the other tests have no islands
-        cli._topologies = lambda *arguments, topologies=cli._topologies: topologies(*arguments)[1:]
+        tool._topologies = lambda *arguments, topologies=tool._topologies: topologies(*arguments)[1:]
     if fault == "kernel":
         NumbaBackend.encode = lambda self, table, key, bits: encode(
             self, table, key._replace(first=key.first + dist.is_initialized() * int(os.environ["RANK"])), bits
@@ -41,7 +41,7 @@ def check(fault=None, per_host=1):
     code = 0
     with redirect_stdout(io.StringIO()) as output:
         try:
-            cli.main()
+            tool.main()
         except SystemExit as stop:
             code = stop.code
     return code, output.getvalue()
@@ -88,13 +88,13 @@ def test_gpus_that_cannot_be_used_fail_the_check_and_are_told_of_in_training(cou
     monkeypatch.setattr(torch.cuda, "device_count", lambda: counted)
     monkeypatch.setattr(torch.version, "cuda", cuda)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    assert cli._device("cpu", 0).type == "cpu"
+    assert tool._device("cpu", 0).type == "cpu"
     if cure is None:
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
-        assert cli._device(None, 0).type == "cpu"
+        assert tool._device(None, 0).type == "cpu"
         return
     with pytest.raises(SystemExit, match=f"{cure}.*--device cpu"):
-        cli._device(None, 0)
+        tool._device(None, 0)
     with pytest.warns(UserWarning, match=f"Training on the CPU.*{cure}"):
         monkeypatch.setattr(assembly, "Trainer", lambda **given: Trainer(**given | {"accelerator": "cpu"}))
         train("run", "optimizer=sgd", "trainer.max_steps=1", "trainer.accelerator=auto")

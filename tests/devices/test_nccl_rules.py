@@ -14,9 +14,10 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import CPUOffloadPolicy, fully_shard
 
 from signsvrg import LocalSteps, OneBitState, compress_shards
-from signsvrg.bench.tasks.images.networks import cnn
-from signsvrg.exchange.comm import relay, replicas
-from signsvrg.exchange.comm.link import Link
+from signsvrg.bench.models import cnn
+from signsvrg.comm import replicas
+from signsvrg.comm.link import Link
+from signsvrg.lightning.checkpoints import files
 
 pytestmark = pytest.mark.skipif(not build.COMPILER, reason="the stand-in needs a C++ compiler")
 PIECE = 2**14  # bytes
@@ -41,12 +42,12 @@ def without_a_current_device(device):
 def in_pieces(device):
     from helpers.standin.cluster import nccl
 
-    relay.AT_ONCE = replicas._AT_ONCE = PIECE
+    files.AT_ONCE = replicas._AT_ONCE = PIECE
     link, tensors = Link(device), [torch.full((PIECE // 4,), dist.get_rank() * 1.0).to(device) for _ in range(8)]
     found = []
     for send in (
         lambda: replicas.equalize(tensors, link),
-        lambda: relay.relay(link, [(0, 1)], io.BytesIO(bytes(8 * PIECE)), 8 * PIECE),
+        lambda: files.relay(link, [(0, 1)], io.BytesIO(bytes(8 * PIECE)), 8 * PIECE),
         lambda: [link.broadcast_([tensor]) for tensor in tensors],
     ):
         torch.accelerator.synchronize()

@@ -17,9 +17,10 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, EigenSign, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
-from signsvrg.bench.tasks.images.augmentation import Augmentation
-from signsvrg.exchange.comm import poll, relay
-from signsvrg.reduction.attributes import can_share
+from signsvrg.bench.images import Augmentation
+from signsvrg.lightning import stopping
+from signsvrg.lightning.checkpoints import files
+from signsvrg.svrg.copies import can_share
 
 pytestmark = [
     pytest.mark.skipif(
@@ -125,7 +126,7 @@ def on_cpu(ranks, runs):
 
 def on_device(ranks, runs):
     kind, found = meter.device_type(ranks), {}
-    poll._SECONDS_APART = 0  # the worst case: it asks for signals at every step
+    stopping._SECONDS_APART = 0  # the worst case: it asks for signals at every step
     for run in runs:
         trainer, laps = train(kind, ranks, run)
         found[run] = {"weights": weights(trainer), "laps": laps, "deep": train(kind, ranks, run, layers=4)[1]}
@@ -270,7 +271,7 @@ def pattern(rank):
 
 
 def memory(ranks):
-    kind, relay.AT_ONCE, found = meter.device_type(ranks), 2**16, {}
+    kind, files.AT_ONCE, found = meter.device_type(ranks), 2**16, {}
 
     class Save(Callback):
         def on_train_epoch_end(self, trainer, module):

@@ -7,9 +7,9 @@ from helpers.processes import on_hosts, once
 from torch.distributed.fsdp import fully_shard
 
 from signsvrg import SVRGShardedStrategy, SVRGStrategy
-from signsvrg.exchange.averagers import AVERAGERS
-from signsvrg.exchange.averagers.base import Averager, Mean
-from signsvrg.exchange.comm.link import LAST
+from signsvrg.codecs import AVERAGERS
+from signsvrg.codecs.base import Averager, Mean
+from signsvrg.comm.link import LAST
 
 STEPS, LR = 30, 0.05
 DRIVERS = {

@@ -18,9 +18,9 @@ from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
 from signsvrg import EigenSign, LocalSteps, SVRGStrategy
-from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.drivers.rounds.auto import round_for
-from signsvrg.exchange.vector import Vector
+from signsvrg.codecs.base import Vector
+from signsvrg.comm.link import Link
+from signsvrg.local_steps.auto import round_for
 
 OPTIMIZERS = {"adamw": adamw, "eigensign": partial(EigenSign, lr=0.01), "sgd": partial(torch.optim.SGD, lr=0.1)}
 OPTIMIZERS["eigensign_slow"] = OPTIMIZERS["eigensign"]
@@ -66,7 +66,7 @@ def on_a_clock(message_seconds):
         return now[0]
 
     with (
-        mock.patch("signsvrg.exchange.drivers.rounds.auto.time", mock.Mock(perf_counter=read)),
+        mock.patch("signsvrg.local_steps.auto.time", mock.Mock(perf_counter=read)),
         mock.patch("signsvrg.optim.eigensign.time", mock.Mock(perf_counter=count(0, RENEWAL_SECONDS).__next__)),
     ):
         yield

@@ -17,7 +17,6 @@ from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 from torch.utils.data import DataLoader
 
 from signsvrg import AdaptiveSignSVRG, SVRGCallback, SVRGStrategy, in_extra_pass
-from signsvrg.bench.training.checkpoints import resuming_from
 
 EXCHANGES, BATCHES, LR = ("onebit", "powersgd", "fp16"), 4, 0.05
 START = torch.linspace(-1, 1, 24 * 30).view(24, 30)
@@ -54,7 +53,7 @@ def fit(exchange, ranks, module=None, epochs=2, resume=None, strategy=None, **op
     strategy = strategy or SVRGStrategy(exchange, powersgd_rank=2)
     options |= {"max_epochs": epochs, "use_distributed_sampler": False}
     trainer = Trainer(**QUIET, **options, strategy=strategy, devices=ranks)
-    trainer.fit(module or Bowl(), **(resuming_from(resume) if resume else {}))
+    trainer.fit(module or Bowl(), ckpt_path=resume, weights_only=True)
     return trainer
 
 
@@ -163,7 +162,7 @@ def test_a_checkpoint_hands_what_is_owed_to_another_number_of_ranks(exchange):
         if exchange == "powersgd":
             return sum(state["error_dict"] for state in states) / len(states)
         shares = sum(state["share"].view(24, 30) for state in states if len(state["share"]))
-        return sum(state["residuals"][0] for state in states) / len(states) + shares
+        return sum(state["own"].view(24, 30) for state in states) / len(states) + shares
 
     three = on_ranks(3, save, 3, exchange, "three.ckpt")[0]
     two = on_ranks(2, save, 2, exchange, "two.ckpt", "three.ckpt")[0]

@@ -14,7 +14,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from signsvrg import EFSignSGD, LocalSteps, OneBitState, SignSGD, SignSVRG, SVRGCallback, SVRGStrategy, onebit_hook
-from signsvrg.exchange.comm.topology import islands_on
+from signsvrg.comm.topology import islands_on
 
 STEPS, START = 7, flat(network())
 LOCAL = {"sync_every": 3, "outer_momentum": 0.5}

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from helpers.local_steps_oracle import INNER, SIDE, Bowl, H, transcription, vector
+from helpers.plain_loop import entry_of
 from helpers.processes import on_ranks, once
 from torch import nn
 from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -59,7 +60,7 @@ def on_the_quadratic():
         for correct_drift in (False, True):
             model, optimizer, local = build(exchange=exchange, correct_drift=correct_drift)
             descend(model, optimizer, 3 * H)
-            early = local.state_dict()["own"]["drift"]
+            early = entry_of(local.state_dict())["drift"]
             descend(model, optimizer, (450 if (exchange, correct_drift) == ("onebit", True) else 120) * H)
             found[exchange, correct_drift] = model.x.detach(), model.idle.detach(), early and early["correction"]
     return found

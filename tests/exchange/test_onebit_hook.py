@@ -10,6 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from helpers import onebit_oracle
+from helpers.plain_loop import entry_of
 from helpers.processes import on_ranks, once
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -63,7 +64,7 @@ class Rank:
         return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
     def owed(self):
-        return {key: value for key, value in self.stored().items() if key in ("residuals", "share")}
+        return {key: value for key, value in entry_of(self.stored()).items() if key in ("own", "share")}
 
     def drain(self):
         """The sum of what arrives while no new gradient comes."""
@@ -227,7 +228,7 @@ def test_traffic_is_counted_and_overlaps_the_backward_pass(ranks):
     for each in found:
         assert each["bits"] == each["seen"]
         assert "gradient" in each["events"][each["events"].index("send") :]
-        assert sum(residual.numel() for residual in each["residuals"]) == coordinates
+        assert len(each["own"]) == coordinates
     assert 1 < sum(each["bits"] for each in found) / (STEPS * coordinates * 2 * (ranks - 1)) < 1.25
     assert sum(len(each["share"]) for each in found) == (coordinates if ranks > 2 else 0)
 

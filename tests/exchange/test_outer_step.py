@@ -14,10 +14,10 @@ from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
 from signsvrg import LocalSteps
-from signsvrg.bench.training.settings import exchange_settings
-from signsvrg.exchange.averagers import topk
-from signsvrg.exchange.drivers.rounds.outer_step import orthogonalized
-from signsvrg.exchange.settings import PRESETS
+from signsvrg.bench.config import exchange_settings
+from signsvrg.codecs import topk
+from signsvrg.comm.settings import PRESETS
+from signsvrg.local_steps.outer_step import orthogonalized
 
 H, STEPS, START = 4, 14, flat(network())
 OUTER = {"outer_lr": 1.5, "outer_momentum": 0.5}

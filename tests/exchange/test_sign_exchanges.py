@@ -13,7 +13,7 @@ from helpers.processes import on_ranks, once
 from hypothesis import given
 from hypothesis import strategies as st
 
-from signsvrg.exchange.signs.bitplanes import count_votes, majority
+from signsvrg.exchange.signs import count_votes, majority
 
 WITHOUT_SNAPSHOTS = [("signsgd", "vote"), ("signum", "mean"), ("signum", "vote"), ("plus", "mean"), ("ef", "mean")]
 RUNS = [*itertools.product(("signsvrg", "adaptive"), ("allreduce", "mean", "vote")), *WITHOUT_SNAPSHOTS]

@@ -21,8 +21,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from signsvrg import SignSVRG, SVRGCallback, compress_shards
-from signsvrg.exchange.comm import speed
-from signsvrg.exchange.comm.topology import Topology
+from signsvrg.comm.topology import Topology, warn_if_too_slow
 
 pytestmark = pytest.mark.skipif(not cluster.can_make_hosts(), reason="needs root and iproute2")
 ONEBIT = {"exchange": "onebit", "island_size": "node", "local_checkpoints": True}
@@ -188,7 +187,7 @@ def warned():
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     topology, model = Topology.flat(torch.device("cpu")), [torch.empty(2**24, device="meta")]
     with pytest.warns(match=r"67.1 MB at once, which takes about \d+ s .* time-out is 60 s"):
-        speed.warn_if_too_slow("A round in floats", torch.inf, model, topology)
+        warn_if_too_slow("A round in floats", torch.inf, model, topology)
     return join()
 
 
@@ -201,11 +200,11 @@ def test_a_message_that_would_outlast_the_time_out_is_announced():
 def test_the_race_runs():
     options = (
         "--rates=unlimited",
-        "--methods=powersgd8:0.1:22",
+        "--methods=powersgd+powersgd_rank=8:0.1:22",
         "--checkpoint-every=10",
         "model.network.hidden=[700,700]",
     )
-    command = [sys.executable, ROOT / "scripts/timing/bench_link.py", *options, "trainer.max_epochs=2"]
+    command = [sys.executable, ROOT / "studies/timing/bench_link.py", *options, "trainer.max_epochs=2"]
     output = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
     (result,) = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
     assert result["seconds"] > result["seconds to the first step"] > 0

@@ -2,7 +2,7 @@
 
 from helpers.runs import configure, weights
 from signsvrg.bench import models
-from signsvrg.bench.tasks.catalog import load_task
+from signsvrg.bench.feed import load_task
 
 TRAIN, BATCHES, PARAMETERS = 1294, 11, 9610
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from helpers.runs import configure
-from signsvrg.bench.tasks.catalog import load_task
+from signsvrg.bench.feed import load_task
 
 RANDOM = np.random.default_rng(0)
 PIXELS, LABELS = RANDOM.integers(256, size=(60, 3, 32, 32), dtype=np.uint8), np.arange(60, dtype=np.uint8) % 10

@@ -34,3 +34,9 @@ def train(module, data, window=1, scaler=None, model=None, epochs=2, **options):
 class Plain(Regression):
     def forward(self, batch):
         return self.loss(*batch)
+
+
+def entry_of(state):
+    """What a plain loop's `state_dict` holds under its rank's key."""
+    ((entry,),) = state.values()
+    return entry

@@ -5,19 +5,21 @@ import sys
 from pathlib import Path
 
 import torch
-from hydra import compose, initialize_config_dir
+from hydra import compose
 
 from signsvrg.bench.cli import main
+from signsvrg.bench.conf import configs
 from signsvrg.bench.run import run
 
 ROOT = Path(__file__).parents[2]
-OPTIMIZERS = sorted(path.stem for path in (ROOT / "conf/optimizer").glob("*.yaml"))
+CONFIGS = ROOT / "src/signsvrg/bench/conf"
+OPTIMIZERS = sorted(path.stem for path in (CONFIGS / "optimizer").glob("*.yaml"))
 TIMES = ("seconds", "run_seconds", "link_wait_share")
 QUICK = ("logger=csv", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false")
 
 
 def configure(*overrides):
-    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+    with configs(ROOT / "studies"):
         return compose("config", [*QUICK, *overrides])
 
 

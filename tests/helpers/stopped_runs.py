@@ -6,7 +6,7 @@ import torch
 
 from helpers.runs import train
 from signsvrg import in_extra_pass
-from signsvrg.bench.training.learner import Learner
+from signsvrg.bench.learner import Learner
 
 
 def train_until(moment, count, number, folder, *overrides):

@@ -6,10 +6,10 @@ import sklearn.datasets  # noqa: F401
 import torch._dynamo
 
 import signsvrg.bench.run
-import signsvrg.kernels.numba_backend
-import signsvrg.kernels.onebit.numba_codec
+import signsvrg.kernels.codec.numba
+import signsvrg.kernels.step.numba
 from signsvrg.kernels import selection
-from signsvrg.kernels.onebit.selection import select_codec
+from signsvrg.kernels.selection import select_codec
 
 # Numba takes a second to load its first kernels. The forks still choose and try their backends themselves.
 torch.set_num_threads(1)

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, SignSGD, SignSGDPlus, SignSVRG, VarianceReducer
 from signsvrg.kernels.noise import noise_key, stratified_key, uniform_noise
-from signsvrg.kernels.reference import ReferenceBackend
 from signsvrg.kernels.selection import load_backend
+from signsvrg.kernels.step.reference import ReferenceBackend
 from signsvrg.kernels.table import Operand, Table
 
 DEVICES = {"numba": torch.device("cpu"), "triton": torch.device("cuda:0" if torch.cuda.is_available() else "cpu")}

@@ -15,7 +15,7 @@ from helpers.processes import on_ranks
 import signsvrg
 from signsvrg import SignSGD
 from signsvrg.kernels import selection
-from signsvrg.kernels.numba_backend import NumbaBackend
+from signsvrg.kernels.step.numba import NumbaBackend
 
 STEP = """
 import torch, signsvrg
@@ -92,7 +92,7 @@ def test_runs_with_nowhere_to_cache(tmp_path):
 
 @pytest.fixture
 def broken_numba(monkeypatch):
-    monkeypatch.setitem(sys.modules, "signsvrg.kernels.numba_backend", None)
+    monkeypatch.setitem(sys.modules, "signsvrg.kernels.step.numba", None)
     selection.select_backend.cache_clear()
     yield
     selection.select_backend.cache_clear()
@@ -126,7 +126,7 @@ def test_triton_refuses_cpu_parameters(monkeypatch):
 def train_with_one_bare_node():
     """The second rank cannot load its kernels, as on a node without a compiler."""
     if os.environ["RANK"] == "1":
-        sys.modules["signsvrg.kernels.numba_backend"] = None
+        sys.modules["signsvrg.kernels.step.numba"] = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         trainer = sign_exchange_oracle.train("automatic", "allreduce", 2)

@@ -11,11 +11,11 @@ from helpers.runs import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from signsvrg.bench.tasks.images.networks import resnet18
-from signsvrg.exchange.averagers.bits import GAINS
-from signsvrg.exchange.averagers.tiles import BucketPlan, Tiling
-from signsvrg.kernels.onebit.interface import COMMIT, DECODE, SKIP, Feedback, Tiles, message_bytes
-from signsvrg.kernels.onebit.selection import select_codec
+from signsvrg.bench.models import resnet18
+from signsvrg.codecs.bits import GAINS
+from signsvrg.codecs.tiles import BucketPlan, Tiling
+from signsvrg.kernels.codec import COMMIT, DECODE, SKIP, Feedback, Tiles, message_bytes
+from signsvrg.kernels.selection import select_codec
 
 BACKENDS = ["reference", "numba", "triton"]
 in_both_widths = pytest.mark.parametrize("bits", [1, 2])
@@ -162,7 +162,7 @@ def test_tiles_cover_every_coordinate_once(shapes, owners):
 
 @pytest.mark.parametrize("ranks", [2, 3, 8, 100, 200, 227, 256])
 def test_the_busiest_rank_stays_under_two_and_a_half_bits(ranks):
-    script = runpy.run_path(str(ROOT / "scripts/timing/bench_codec.py"))
+    script = runpy.run_path(str(ROOT / "studies/timing/bench_codec.py"))
     gpt2 = script["gpt2_shapes"]()
     assert sum(map(math.prod, gpt2)) == 124_439_808
     with torch.device("meta"):

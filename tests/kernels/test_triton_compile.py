@@ -32,9 +32,8 @@ def check_ptx():
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from signsvrg.kernels.launch import APPLY, ENCODE, STEP
-    from signsvrg.kernels.triton_backend import BLOCK, COMPILE_OPTIONS, compile_options
-    from signsvrg.kernels.triton_kernel import sign_kernel
+    from signsvrg.kernels.step import APPLY, ENCODE, STEP
+    from signsvrg.kernels.step.triton import BLOCK, COMPILE_OPTIONS, compile_options, sign_kernel
 
     # Job, dtype, q, commit, planes, and the tensors that it reads and writes.
     cases = [
@@ -68,8 +67,7 @@ def check_codec_ptx():
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from signsvrg.kernels.onebit.triton_codec import BAND, COMPILE_OPTIONS
-    from signsvrg.kernels.onebit.triton_kernel import decode_kernel, encode_kernel
+    from signsvrg.kernels.codec.triton import BAND, COMPILE_OPTIONS, decode_kernel, encode_kernel
 
     kinds = {"table": "*i64", "messages": "*u8", "sent": "*u8", "actions": "*i32", "gain": "fp32"}
     kinds |= {

@@ -110,8 +110,8 @@ def test_resume_is_exact_and_the_checkpoint_is_versioned():
     fit(first, loader(shuffle=False), SVRGCallback())
     first.trainer.save_checkpoint("half.ckpt")
     stored = torch.load("half.ckpt", weights_only=True)
-    assert stored["callbacks"]["SVRGCallback"]["format_version"] == 2
-    assert stored["optimizer_states"][0]["signsvrg"]["format_version"] == 1
+    assert stored["callbacks"]["SVRGCallback"]["format_version"] == 3
+    assert stored["optimizer_states"][0]["signsvrg"]["format_version"] == 2
     fit(second, loader(shuffle=False), resumed := SVRGCallback(), max_epochs=5, fit_options={"ckpt_path": "half.ckpt"})
     torch.testing.assert_close(second.state_dict(), whole.state_dict(), rtol=0, atol=0)
     assert resumed.metrics() == counted.metrics()

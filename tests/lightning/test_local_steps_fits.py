@@ -16,7 +16,7 @@ from lightning.pytorch.plugins import MixedPrecision
 from torch.utils.data import DataLoader
 
 from signsvrg import SVRGCallback, SVRGStrategy
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
 
 LOCAL = {"correct_drift": True, "outer_momentum": 0.5}
 

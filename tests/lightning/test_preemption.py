@@ -18,8 +18,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from PIL import Image
 from torch.utils.data import DataLoader
 
-from signsvrg.bench.training.learner import Learner
-from signsvrg.workers import spare_workers
+from signsvrg.bench.learner import Learner
+from signsvrg.lightning.stopping import spare_workers
 
 STREAMED = ("data=imagefolder", "data.root=images", "data.memory_limit_gb=0", "data.workers=1", "data.batch_size=4")
 RUN = (*STREAMED, "optimizer=sgd", "trainer.max_epochs=1", "trainer.log_every_n_steps=1")

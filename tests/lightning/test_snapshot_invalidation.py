@@ -275,7 +275,7 @@ def from_the_main_process(start_method, ours):
 def test_counters_come_back_from_spawned_ranks(start_method, ours):
     ((metrics, bits),) = on_ranks(1, from_the_main_process, start_method, ours)
     assert metrics["gradient_evaluations"] == 16 * (2 * 2 + metrics["snapshots"])
-    assert bits is None or bits > 4 * 56
+    assert bits > 4 * 56 if ours else bits is None
 
 
 def test_a_tilde_is_the_home_folder(tmp_path):

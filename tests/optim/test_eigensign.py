@@ -13,8 +13,8 @@ from helpers.oracle import Regression, assert_v, fit, loader, network
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
-from signsvrg import EigenSign, SVRGCallback, VarianceReducer, hidden, hidden_matrices
-from signsvrg.optim import eigensign
+from signsvrg import EigenSign, SVRGCallback, VarianceReducer, hidden_matrices
+from signsvrg.optim import eigensign, hidden
 from signsvrg.theory import signsgd_counterexample
 
 SETTINGS = {"lr": 0.05, "momentum": 0.8, "refresh_every": 4, "weight_decay": 0.1, "seed": 3}

@@ -18,7 +18,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 from signsvrg import EigenSign, LocalSteps, SVRGCallback
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
 
 STEPS, RENEWALS, SIDES = 9, 6, 4
 SETTINGS = {"lr": 0.003, "noise": 0.25, "refresh_every": 4, "seed": 0}

@@ -7,10 +7,8 @@ import torch
 from scipy.optimize import minimize
 
 from signsvrg import theory
-from signsvrg.bench.claims import convex, nonconvex, remarks
-from signsvrg.bench.claims.cli import write_sections
-from signsvrg.bench.claims.findings import Finding
-from signsvrg.bench.claims.laboratory import Laboratory
+from signsvrg.bench import claims
+from signsvrg.bench.claims import Finding, Laboratory, write_sections
 from signsvrg.norms import conjugate
 
 SMOOTH = ["least_squares", "logistic_digits", "robust_regression", "signsgd_counterexample"]
@@ -72,8 +70,8 @@ def not_holding(*sections):
 
 def test_quick_subset():
     lab = Laboratory(seeds=2, horizons=(60,))
-    checks = (convex.counterexample, nonconvex.rates, convex.smooth_case, nonconvex.communication)
-    sections = [check(lab) for check in (*checks, remarks.smoothness_constants, remarks.no_violations)]
+    checks = (claims.counterexample, claims.rates, claims.smooth_case, claims.communication)
+    sections = [check(lab) for check in (*checks, claims.smoothness_constants, claims.no_violations)]
     assert not_holding(*sections) == []
     write_sections(sections, 2, Path())
     assert Path("claims.md").read_text().count("| holds |") == sum(len(section.findings) for section in sections)
@@ -81,19 +79,19 @@ def test_quick_subset():
 
 
 def test_theorem_2_fails_as_printed_by_the_share_of_rejected_steps():
-    printed, with_candidates = nonconvex.rejections(Laboratory(seeds=2, horizons=())).findings[:2]
+    printed, with_candidates = claims.rejections(Laboratory(seeds=2, horizons=())).findings[:2]
     assert (printed.verdict, with_candidates.verdict) == ("fails", "holds")
     assert printed.value / printed.bound == pytest.approx(2, rel=0.05)
 
 
 def test_control_theorem_1_needs_the_noise():
     for without, failing in ((None, []), ("noise", ["Theorem 1, counterexample, T=400"])):
-        section = convex.lipschitz_case(Laboratory(seeds=2, horizons=(400,), without=without))
+        section = claims.lipschitz_case(Laboratory(seeds=2, horizons=(400,), without=without))
         assert [claim for claim in not_holding(section) if "as printed" not in claim] == failing
 
 
 @pytest.mark.long
 def test_control_signsvrg_needs_the_correction():
     lab = Laboratory(seeds=2, horizons=(), without="correction")
-    assert "signsvrg_var2: final gap / first gap" in not_holding(convex.counterexample(lab))
-    assert not_holding(remarks.no_violations(lab))
+    assert "signsvrg_var2: final gap / first gap" in not_holding(claims.counterexample(lab))
+    assert not_holding(claims.no_violations(lab))

@@ -15,22 +15,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from signsvrg.bench.errors import UsageError
-from signsvrg.bench.runs.finding import find_folder, resolved
-from signsvrg.bench.runs.folder import RunFolder
-from signsvrg.bench.schema import settle
-from signsvrg.bench.training.preemption import stop_requests
+from signsvrg.bench import UsageError, conf
+from signsvrg.bench.checkpoints import stop_requests
+from signsvrg.bench.config import settle
+from signsvrg.bench.runs import RunFolder, find_folder, resolved
 from signsvrg.validation import require_number
-
-
-def config_folder() -> Path:
-    """A wheel has the configs inside the package; an editable install has them in the checkout."""
-    package = Path(__file__).resolve().parents[1]
-    checkout = Path(sys.argv[0]).resolve().parent  # train.py reads the configs beside it, edits included
-    candidates = (package / "conf", package.parents[1] / "conf")
-    if Path(sys.argv[0]).name == "train.py" and (checkout / "src" / "signsvrg").is_dir():
-        return checkout / "conf"
-    return next(folder for folder in candidates if (folder / "config.yaml").is_file())
 
 
 def _refuse_misplaced_files(config: DictConfig, choices: dict[str, Any]) -> None:
@@ -65,7 +54,7 @@ def _fold_lr_scale(config: DictConfig) -> None:
 
 def _objective(config: DictConfig, result: dict[str, Any] | None) -> float | None:
     """What a sweeper optimizes. A run that has diverged, and so has no result, gets the worst value."""
-    key = config.get("objective") or ("val_loss" if config.data.name == "text" else "val_accuracy")
+    key = config.objective or ("val_loss" if config.data.name == "text" else "val_accuracy")
     if result is None:
         return 0.0 if key.endswith("accuracy") else math.inf
     return result.get(key)
@@ -89,12 +78,12 @@ def _train(config: DictConfig) -> float | None:
     chosen = None if config.run_dir is None else Path(str(config.run_dir)).expanduser()
     if settings.mode != RunMode.MULTIRUN:
         try:
-            path = find_folder(config, lambda name: chosen or Path(config.runs_dir) / name)
+            path = chosen or find_folder(resolved(config), Path(config.runs_dir))
             return _objective(config, run(config, path, launched=launched))
         except (UsageError, FloatingPointError) as error:
             sys.exit(f"Error: {error}")
 
-    folder = RunFolder(find_folder(config, (chosen or Path(settings.sweep.dir)).joinpath))
+    folder = RunFolder(find_folder(resolved(config), chosen or Path(settings.sweep.dir)))
     on_slurm = "SUBMITIT_FOLDER" in os.environ and "SLURM_JOB_ID" in os.environ
     in_lockstep = "TORCHELASTIC_RUN_ID" in os.environ  # every rank goes through the sweep, job by job
     try:
@@ -121,8 +110,9 @@ def _exit_as_failed() -> None:
 
 
 def main() -> None:
+    conf.register()
     try:
-        hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(train)()
+        hydra.main(config_path=None, config_name="config", version_base="1.3")(train)()
     except SystemExit as stop:
         if isinstance(stop.__context__, UnicodeDecodeError):  # Hydra has printed only the traceback
             sys.exit("Error: a text file is not UTF-8. Save your config files as UTF-8 without a byte-order mark.")

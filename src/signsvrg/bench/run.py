@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +14,80 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
 
-from signsvrg.bench.errors import UsageError
-from signsvrg.bench.runs.finding import resolved
-from signsvrg.bench.runs.folder import RunFolder, is_elastic, summary
-from signsvrg.bench.runs.identity import pauses_on_time
-from signsvrg.bench.runs.provenance import Code, changes, code_of
-from signsvrg.bench.schema import settle
-from signsvrg.bench.tasks.catalog import load_task
-from signsvrg.bench.tracking.session import agents_run_id, report_again, tracked
-from signsvrg.bench.training import assembly, hosts
-from signsvrg.bench.training.checkpoints import LastCheckpoint, resuming_from
-from signsvrg.bench.training.feed import Feed
-from signsvrg.bench.training.measure import measure
-from signsvrg.bench.training.preemption import Preempted, listen, requeue_if_asked, stop_requests
-from signsvrg.bench.training.recorder import EpochLines, Recorder
-from signsvrg.bench.training.settings import check_settings
+from signsvrg.bench import UsageError, assembly
+from signsvrg.bench.checkpoints import LastCheckpoint, Preempted, listen, requeue_if_asked, stop_requests
+from signsvrg.bench.config import check_settings, settle
+from signsvrg.bench.feed import Feed, load_task
+from signsvrg.bench.measure import measure
+from signsvrg.bench.provenance import Code, changes, code_of
+from signsvrg.bench.recorder import EpochLines, Recorder
+from signsvrg.bench.runs import RunFolder, is_elastic, pauses_on_time, resolved, summary
+from signsvrg.bench.tracking import agents_run_id, report_again, tracked
 from signsvrg.devices import why_gpus_are_unusable
+from signsvrg.files import write_text
 from signsvrg.lightning import SVRGCallback
-from signsvrg.lightning.stopping import TIME_UP
-from signsvrg.workers import spare_workers
+from signsvrg.lightning.base import ExchangeStrategy
+from signsvrg.lightning.checkpoints.files import writer_on_disk
+from signsvrg.lightning.stopping import TIME_UP, spare_workers
+
+# A run whose hosts each keep a folder of their own, and may leave and join.
+
+
+@dataclass
+class StartState:
+    """What all ranks agree on before the run starts."""
+
+    earlier: dict[str, Any] | None  # its run.json, if it has trained
+    writes: bool  # this rank keeps the folder that it sees
+    identifier: str | None = None
+    result: dict[str, Any] | None = None
+
+
+def on_one_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> StartState:
+    return StartState(folder.earlier_run(config), trainer.is_global_zero, result=folder.finished_result(config))
+
+
+def on_each_disk(trainer: Trainer, folder: RunFolder, config: dict[str, Any]) -> StartState:
+    """Starts the ranks and settles who is which. A folder that is new or behind gets its records from a peer."""
+    strategy = trainer.strategy
+    assert isinstance(strategy, ExchangeStrategy)
+    if strategy.launcher is not None:
+        strategy.launcher.launch(lambda: None, trainer=trainer)
+    earlier, problem = None, None
+    try:
+        earlier = folder.earlier_run(config)
+    except UsageError as error:
+        problem = str(error)
+    link = strategy.rendezvous(trainer, None).link
+    rows = folder.history.stat().st_size if earlier and folder.history.exists() else 0
+    found = link.gather_objects((problem, earlier and earlier["id"], rows, bool(folder.finished_result(config))))
+    problems, identifiers, lengths, finished = zip(*found, strict=True)
+    if any(problems):
+        raise UsageError(next(filter(None, problems)))
+    records, result = None, None
+    if any(identifiers):
+        if len(runs := set(filter(None, identifiers))) > 1:
+            raise UsageError(f"The hosts' folders {folder.path} hold different runs: {sorted(runs)}. Move one away.")
+        fullest = max(range(link.size), key=lambda rank: (bool(identifiers[rank]), lengths[rank]))
+        if not all(identifiers) or len(set(lengths)) > 1:
+            history = folder.history.read_text() if link.rank == fullest and lengths[fullest] else None
+            records = strategy.broadcast((earlier, history), fullest)
+            earlier = records[0]
+        if any(finished):
+            result = strategy.broadcast(folder.finished_result(config), finished.index(True))
+    rendezvous = strategy.rendezvous(trainer, folder.checkpoint if earlier and not result else None)
+    writes = (
+        writer_on_disk(rendezvous.link, folder.path, rendezvous.launch, trainer.local_rank == 0) == trainer.global_rank
+    )
+    if writes and records and earlier:
+        folder.write("run", earlier)
+        write_text(folder.history, records[1] or "")
+    if writes and result:
+        folder.write("result", result)
+    return StartState(earlier, writes, earlier["id"] if earlier else rendezvous.launch, result)
+
+
+# One run, from its configuration to result.json.
 
 
 @contextmanager
@@ -69,10 +125,10 @@ def run(
                 "A sweep cannot have Lightning start its ranks: each of them would run the whole sweep again. Use "
                 f"hydra/launcher=slurm, or `torchrun --nproc-per-node {trainer.num_devices} train.py -m ...`."
             )
-        start = (hosts.on_each_disk if elastic else hosts.on_one_disk)(trainer, folder, plain)
+        start = (on_each_disk if elastic else on_one_disk)(trainer, folder, plain)
         earlier = start.earlier
         unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
-        same_ranks = elastic or (earlier is not None and earlier.get("ranks") == trainer.world_size)
+        same_ranks = elastic or (earlier is not None and earlier["ranks"] == trainer.world_size)
         result = start.result if unmoved and same_ranks else None
         if result is None:
             task = load_task(config.data)
@@ -121,7 +177,7 @@ def run(
                         tracker.log({name: value for name, value in row.items() if value is not None})
 
                 measuring = config.measure_every_n_epochs, config.measure_samples
-                budget = config.get("max_gradient_evaluations")
+                budget = config.max_gradient_evaluations
                 recorder = Recorder(data, reducer, folder.history, publish, *measuring, start.writes, launched, budget)
                 if budget:
                     learner.decay_by(lambda: recorder.share_of_budget)
@@ -132,7 +188,9 @@ def run(
                 assembly.add_callbacks(trainer, reducer, recorder, lines, saver if saves else None)
                 if earlier and trainer.is_global_zero:
                     print(f"Resuming from {folder.checkpoint}")
-                trainer.fit(learner, datamodule=data, **(resuming_from(folder.checkpoint) if earlier else {}))
+                trainer.fit(
+                    learner, datamodule=data, ckpt_path=folder.checkpoint if earlier else None, weights_only=True
+                )
                 listen(stop)
                 result = _conclude(trainer, data, recorder, config)
                 if start.writes:
@@ -155,7 +213,7 @@ def run(
 
 
 def _warn_of_changed_code(folder: RunFolder, run: dict[str, Any], code: Code, finished: bool) -> None:
-    if found := dict.fromkeys(change for earlier in run.get("code", ()) for change in changes(earlier, code)):
+    if found := dict.fromkeys(change for earlier in run["code"] for change in changes(earlier, code)):
         effect = "Its result is that of the old code" if finished else "It goes on with the new code"
         warnings.warn(
             f"The code has changed since {folder.path} trained: {'; '.join(found)}. {effect}. To train it anew, move "
@@ -172,7 +230,7 @@ def _conclude(trainer: Trainer, data: Feed, recorder: Recorder, config: DictConf
         **measure(trainer, data, data.task.val, "val"),
         **recorder.training_set_figures(trainer),
     }
-    if config.data.get("test_time_augmentation"):
+    if config.data.test_time_augmentation:
         figures["test_accuracy_tta"] = measure(trainer, data, data.task.test, "test", views=True)["test_accuracy"]
     if not all(map(math.isfinite, figures.values())):
         raise FloatingPointError(f"The loss or gradient is not finite after step {trainer.global_step}. Lower the lr.")

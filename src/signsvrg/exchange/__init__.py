@@ -1,8 +1,6 @@
-"""What ranks send each other, and how many bits that takes. Nothing here needs Lightning.
+"""When ranks average. A driver collects values, hands them to any codec, and puts the mean where it belongs.
 
-Two questions are kept apart. `averagers/` says how values are averaged: in floats, or compressed. `drivers/` says when:
-at every step in DDP's buckets or FSDP's shards, or after a round of local steps. Any driver takes any averager.
-`signs/` exchanges a sign optimizer's own signs, and `comm/` knows who talks to whom.
-
-Start with `catalog.py`, which turns a user's `Settings` into a driver, and then read `averagers/base.py`.
+`base.py` has `Exchange`, the calls that a training loop makes. `buckets.py` averages DDP's gradients at every step, and
+`shards.py` those of FSDP; what they share is in `gradients.py`. `signs.py` exchanges a sign optimizer's own signs.
+The driver for local steps is the package `local_steps`. Nothing here needs Lightning.
 """

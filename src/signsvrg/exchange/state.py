@@ -8,9 +8,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from signsvrg.exchange.comm.topology import Topology
-from signsvrg.introspection import called_by_distributed_checkpoint
-from signsvrg.validation import require_format
+from signsvrg.comm.topology import Topology
+from signsvrg.migrate import upgrade
 
 FEEDBACK_KEY, LOCAL_STEPS_KEY, SIGNS_KEY = "signsvrg_exchange", "signsvrg_local_steps", "signsvrg"
 Entry = dict[Any, Any]
@@ -31,7 +30,7 @@ def layout(topology: Topology) -> dict[str, int]:
 
 
 def same_layout(stored: Mapping[str, Any], topology: Topology) -> bool:
-    return all(stored.get(name, 1) == value for name, value in layout(topology).items())
+    return all(stored[name] == value for name, value in layout(topology).items())
 
 
 def holder_of_entries(optimizer_state: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -65,24 +64,20 @@ def place(topology: Topology) -> dict[str, int]:
 
 def is_own(state: Mapping[str, Any], topology: Topology) -> bool:
     own = place(topology)
-    places = (state["rank"], state["ranks"], state.get("shard", 0)), (own["rank"], own["ranks"], own["shard"])
+    places = (state["rank"], state["ranks"], state["shard"]), (own["rank"], own["ranks"], own["shard"])
     return places[0] == places[1] and same_layout(state, topology)
 
 
-def for_any_checkpointer(state: dict[str, Any]) -> dict[str, Any]:
+def keyed_by_rank(state: dict[str, Any]) -> dict[str, Any]:
     """torch.distributed.checkpoint keeps one copy of each key, and loads only into the shapes of a fresh state.
 
-    So it gets one opaque value under a key of this rank's.
+    So a plain loop's state is one opaque value under a key of this rank's.
     """
-    if called_by_distributed_checkpoint():
-        return {f"{_BY_RANK}{state['rank']}_{state['shard']}": (state,)}
-    return state
+    return {f"{_BY_RANK}{state['rank']}_{state['shard']}": (state,)}
 
 
-def given_states(given: Mapping[str, Any] | Sequence[Mapping[str, Any]], newest: int, what: str) -> list[Any]:
-    """What `load_state_dict` may be given: one rank's state or a list, in either of the forms above."""
+def given_states(given: Mapping[str, Any] | Sequence[Mapping[str, Any]], kind: str) -> list[dict[str, Any]]:
+    """Unpacks and upgrades what `load_state_dict` may be given: one rank's state, or a list of them."""
     states = [given] if isinstance(given, Mapping) else list(given)
     states = [next((v[0] for key, v in state.items() if str(key).startswith(_BY_RANK)), state) for state in states]
-    for state in states:
-        require_format(state, newest, what)
-    return states
+    return [upgrade(kind, state) for state in states]

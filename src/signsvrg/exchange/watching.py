@@ -1,4 +1,4 @@
-"""Hooks on the user's model that neither keep us alive nor get in the way of copying it."""
+"""Attaches our code to a user's objects: by hooks that do not get in the way of copying, or in a method's place."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -8,7 +8,9 @@ from weakref import WeakMethod
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from signsvrg.exchange.comm.internals import at_end_of_backward, backward_number
+from signsvrg.comm.internals import at_end_of_backward, backward_number
+
+# Hooks on the user's model that neither keep us alive nor get in the way of copying it.
 
 
 class Hook:
@@ -57,3 +59,20 @@ class AfterBackward:
             yield
         finally:
             self._enabled = enabled
+
+
+# Stands in for one object's method, where no hook exists.
+
+
+def shadow(owner: object, name: str, replacement: object) -> Callable[[], None]:
+    """Puts `replacement` in front of the method, and returns the function that undoes it."""
+    attributes = vars(owner)
+    previous = attributes.get(name)
+    attributes[name] = replacement
+
+    def undo() -> None:
+        attributes.pop(name, None)
+        if previous is not None:
+            attributes[name] = previous
+
+    return undo

@@ -1,11 +1,15 @@
 """The base of both strategies. It turns Lightning's hooks into calls to an `Exchange`, and to a `Save`."""
 
+import json
+import re
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import timedelta
 from functools import partial
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import ParallelStrategy, Strategy
@@ -14,23 +18,86 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from signsvrg.exchange.comm.poll import Poll
-from signsvrg.exchange.comm.topology import Groups, Topology
-from signsvrg.exchange.drivers.base import Exchange
-from signsvrg.exchange.drivers.ddp import LateParameters
-from signsvrg.exchange.settings import Settings
-from signsvrg.introspection import in_signal_handler
+from signsvrg.comm.internals import timeout_of
+from signsvrg.comm.settings import Settings
+from signsvrg.comm.topology import Groups, Topology
+from signsvrg.exchange.base import Exchange, LateParameters
 from signsvrg.lightning import internals, support
-from signsvrg.lightning.checkpoints import folders
-from signsvrg.lightning.checkpoints.files import AtomicCheckpointIO, local_path, write_checkpoints_atomically
+from signsvrg.lightning.checkpoints.files import (
+    AtomicCheckpointIO,
+    keep_own_folders,
+    local_path,
+    write_checkpoints_atomically,
+)
 from signsvrg.lightning.checkpoints.position import Position
-from signsvrg.lightning.checkpoints.rendezvous import Rendezvous, read_lazily
+from signsvrg.lightning.checkpoints.resuming import Rendezvous, read_lazily
 from signsvrg.lightning.checkpoints.saving import Save, Saver
-from signsvrg.lightning.consistency import SameSteps, require_same_setup
-from signsvrg.lightning.metering import Mailbox, Meter, blame_link
-from signsvrg.lightning.stopping import ClockPoll, Stopping, StopRequest, ValidationPoll, clock_polls
-from signsvrg.optim.snapshot_hooks import hooks_of
+from signsvrg.lightning.stopping import (
+    ClockPoll,
+    Poll,
+    Stopping,
+    StopRequest,
+    ValidationPoll,
+    clock_polls,
+    in_signal_handler,
+)
+from signsvrg.lightning.support import SameSteps, require_same_setup
+from signsvrg.migrate import upgrade
+from signsvrg.optim.snapshot import hooks_of
 from signsvrg.validation import require_number
+
+# Gets figures to the user: what the link costs, a failed link, and what spawned ranks have counted.
+
+_LOST = re.compile(r"timed? ?out|connection (closed|reset|refused)|broken pipe|no route|unreachable", re.IGNORECASE)
+_SIZE = 2048
+
+
+class Meter:
+    def __init__(self, trainer: Trainer, exchange: Exchange) -> None:
+        self._trainer, self._exchange, self._traffic = trainer, exchange, exchange.topology.traffic
+        self._logs = exchange.topology.has_slow_link or exchange.settings.local
+        self._step, self._clock, self._waited = -1, 0.0, 0.0
+
+    def log(self) -> None:
+        """This rank's bits so far, its share of waiting since the last row, and what the exchange has measured."""
+        trainer, step = self._trainer, self._trainer.global_step
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if not (self._logs and every) or step == self._step or (self._clock and step % every):
+            return
+        clock, waited = time.perf_counter(), self._traffic.wait_seconds
+        for logger in trainer.loggers if self._clock else ():
+            share = (waited - self._waited) / (clock - self._clock)
+            figures = {"bits_sent": self._traffic.link_bits_sent, "wait_share": share, **self._exchange.figures()}
+            logger.log_metrics({f"link/{name}": value for name, value in figures.items()}, step - 1)
+        self._step, self._clock, self._waited = step, clock, waited
+
+
+def blame_link(error: BaseException, device: torch.device) -> None:
+    text = str(error) if isinstance(error, RuntimeError) and dist.is_initialized() else ""
+    if _LOST.search(text) and re.search("gloo|nccl|socket", text, re.IGNORECASE):
+        error.add_note(
+            f"Rank {dist.get_rank()} of {dist.get_world_size()} has lost the link to another rank: that one has ended, "
+            f"or was silent for the time-out of {timeout_of(device).total_seconds():g} s. Resume from the last "
+            "checkpoint; torchrun --max-restarts does so by itself. If the link is only slow, raise the time-out."
+        )
+
+
+class Mailbox:
+    """Brings a few figures back from spawned ranks. Lightning returns only weights and logged metrics from them."""
+
+    def __init__(self) -> None:
+        self._bytes = torch.zeros(_SIZE, dtype=torch.uint8, device="cpu")
+        with suppress(RuntimeError):  # no shared memory, and then no spawned ranks either
+            self._bytes.share_memory_()
+
+    def post(self, figures: Any) -> None:
+        self._bytes.numpy()[:] = list(json.dumps(figures).encode().ljust(_SIZE, b"\0"))
+
+    def read(self) -> Any:
+        return json.loads(self._bytes.numpy().tobytes().rstrip(b"\0") or "null")
+
+
+# The base of both strategies. It turns Lightning's hooks into calls to an `Exchange`, and to a `Save`.
 
 
 class ExchangeStrategy(ParallelStrategy):
@@ -156,7 +223,7 @@ class ExchangeStrategy(ParallelStrategy):
         if rendezvous.source:
             self._undo.append(internals.resume_from(trainer, str(rendezvous.source.path)))
         if self.local_checkpoints:
-            folders.keep_own_folders(trainer, rendezvous.first_root, rendezvous.of_host)
+            keep_own_folders(trainer, rendezvous.first_root, rendezvous.of_host)
         if fitting and self.resumes_data:
             self._undo += self._saver.position.install()
 
@@ -359,12 +426,10 @@ class ExchangeStrategy(ParallelStrategy):
     # A resume.
 
     @override
-    def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        weights_only = kwargs.get("weights_only", next(iter(args), False))  # Lightning 2.5 has no such argument
-
+    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
         def read(path: Any) -> dict[str, Any]:
             lazy = type(self.checkpoint_io) is AtomicCheckpointIO and read_lazily(path, weights_only)
-            return lazy or Strategy.load_checkpoint(self, path, *args, **kwargs)
+            return lazy or Strategy.load_checkpoint(self, path, weights_only)
 
         if not (rendezvous := self._rendezvous):
             return read(checkpoint_path)
@@ -377,7 +442,7 @@ class ExchangeStrategy(ParallelStrategy):
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         Strategy.load_optimizer_state_dict(self, checkpoint)
         if self._exchange and checkpoint["optimizer_states"]:
-            self._exchange.load_from(checkpoint["optimizer_states"][0])
+            self._exchange.load_from(upgrade("strategy", checkpoint["optimizer_states"][0]))
         if self._saver:  # before Lightning starts the loaders
             self._saver.position.restore_generators()
 

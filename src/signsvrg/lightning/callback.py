@@ -1,6 +1,6 @@
 """Variance reduction for an unchanged LightningModule.
 
-`SVRGCallback` only follows Lightning's hooks. `_Fit` turns them into calls to the engine of `reduction/engine.py`.
+`SVRGCallback` only follows Lightning's hooks. `_Fit` turns them into calls to the engine of `svrg/engine.py`.
 """
 
 from collections.abc import Callable
@@ -15,19 +15,19 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from signsvrg.exchange.comm.link import Link
+from signsvrg.comm.link import Link
+from signsvrg.devices import to_host
+from signsvrg.exchange.watching import shadow
 from signsvrg.lightning import internals, support
+from signsvrg.lightning.base import Mailbox
 from signsvrg.lightning.checkpoints.files import write_checkpoints_atomically
-from signsvrg.lightning.metering import Mailbox
 from signsvrg.lightning.objective import Data, TrainerObjective, progress_of
 from signsvrg.lightning.strategy import SVRGStrategy
-from signsvrg.optim.snapshot_hooks import hooks_of
-from signsvrg.reduction.ddp import Replica
-from signsvrg.reduction.isolation import copy_batch, in_extra_pass
-from signsvrg.reduction.options import Coefficient, Estimator, Options, ReferenceBatches
-from signsvrg.reduction.recursive import build_engine
-from signsvrg.shadowing import shadow
-from signsvrg.transfer import to_host
+from signsvrg.optim.snapshot import hooks_of
+from signsvrg.svrg.extra_pass import Replica
+from signsvrg.svrg.isolation import copy_batch, in_extra_pass
+from signsvrg.svrg.recursive import build_engine
+from signsvrg.svrg.schedule import Coefficient, Estimator, Options, ReferenceBatches
 
 
 class SVRGCallback(Callback):

@@ -5,7 +5,9 @@ The core, which cannot import this, also knows one private name: the `_sampler` 
 
 import math
 import os
+import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -21,9 +23,8 @@ from torch import nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.utils._pytree import tree_unflatten
 
-from signsvrg.exchange.comm.internals import default_store, timeout_of
-from signsvrg.introspection import argument_of_running
-from signsvrg.shadowing import shadow
+from signsvrg.comm.internals import default_store, timeout_of
+from signsvrg.exchange.watching import shadow
 
 
 def train_loaders(trainer: Trainer) -> CombinedLoader:
@@ -114,7 +115,8 @@ def set_device_mesh(strategy: ModelParallelStrategy, mesh: DeviceMesh) -> None:
 
 def path_to_resume(trainer: Trainer) -> Any:
     """Lightning shows it only once the ranks have their data and their model. Until then it is `_run`'s argument."""
-    return argument_of_running(Trainer._run, trainer, "ckpt_path")
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()) if frame.f_code is Trainer._run.__code__)
+    return next((frame.f_locals["ckpt_path"] for frame in frames if frame.f_locals["self"] is trainer), None)
 
 
 def resume_from(trainer: Trainer, path: str) -> Callable[[], None]:

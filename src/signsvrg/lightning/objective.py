@@ -14,14 +14,13 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from signsvrg.exchange.watching import shadow
 from signsvrg.lightning import internals
-from signsvrg.reduction.batches import Draws, Pass, Positions, WeightedBatch, at_positions, columns
-from signsvrg.reduction.ddp import Replica
-from signsvrg.reduction.full_gradient import Progress, tqdm_bar
-from signsvrg.reduction.isolation import copy_batch
-from signsvrg.reduction.plans import Shard
-from signsvrg.reduction.reference_data import reference_data
-from signsvrg.shadowing import shadow
+from signsvrg.svrg.data import Draws, Pass, Positions, WeightedBatch, at_positions, columns, reference_data
+from signsvrg.svrg.extra_pass import Replica
+from signsvrg.svrg.full_pass import Progress, tqdm_bar
+from signsvrg.svrg.isolation import copy_batch
+from signsvrg.svrg.plans import Shard
 
 Data = Iterable | Callable[[], Iterable]
 

@@ -1,7 +1,7 @@
 """FSDP2 inside each island, and a compressed exchange between islands."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -15,11 +15,11 @@ from torch.optim import Optimizer
 from torch.utils._pytree import tree_map
 from typing_extensions import override
 
-from signsvrg.exchange.catalog import build_exchange, checked_settings
-from signsvrg.exchange.comm.replicas import start_equal
-from signsvrg.exchange.comm.topology import IslandSize, islands_on, own_group
-from signsvrg.exchange.fsdp import fsdp_modules, is_sharded, own_tensors, reshard, shard_of, sharded_topology
-from signsvrg.exchange.settings import AveragerName, SyncEvery
+from signsvrg.catalog import build_exchange, checked_settings
+from signsvrg.comm.fsdp import fsdp_modules, is_sharded, own_tensors, reshard, shard_of, sharded_topology
+from signsvrg.comm.replicas import start_equal
+from signsvrg.comm.settings import CHOICES, AveragerName
+from signsvrg.comm.topology import IslandSize, islands_on, own_group
 from signsvrg.lightning import internals
 from signsvrg.lightning.base import ExchangeStrategy, as_timedelta
 from signsvrg.optim.inspection import parameters_of
@@ -29,15 +29,14 @@ class SVRGShardedStrategy(ExchangeStrategy, ModelParallelStrategy):
     """`SVRGStrategy` for a model that FSDP2 shards inside each island. Each rank sends only its own shard.
 
     As under `ModelParallelStrategy`, the module's `configure_model` calls `fully_shard` with
-    `mesh=self.device_mesh["data_parallel"]`, which here is the island. The arguments that are not listed here are
-    `SVRGStrategy`'s.
+    `mesh=self.device_mesh["data_parallel"]`, which here is the island. Checkpoints are always per host.
 
     Args:
+        exchange: how the islands average, as in `SVRGStrategy`, but not "mean" or "vote".
         island_size: how many ranks share one copy of the model, or "node" for those of a host.
-        local_checkpoints: must stay true, since checkpoints are always per host.
-        tensor_parallel_size: must stay 1.
         process_group_backend: such as "nccl". The default follows the device.
         timeout: how long a rank waits for the others, as a timedelta or in seconds.
+        **choices: `sync_every` and `SVRGStrategy`'s other arguments for local steps and for the codecs.
     """
 
     def __init__(
@@ -45,38 +44,14 @@ class SVRGShardedStrategy(ExchangeStrategy, ModelParallelStrategy):
         exchange: AveragerName = "allreduce",
         *,
         island_size: IslandSize = "node",
-        local_checkpoints: bool = True,
-        sync_every: SyncEvery = 1,
-        correct_drift: bool = False,
-        outer_lr: float = 1.0,
-        outer_momentum: float = 0.0,
-        orthogonalize: bool | Callable[[str, Tensor], bool] = False,
-        overlap_steps: int = 0,
-        offload: bool = False,
-        topk_density: float = 1 / 32,
-        powersgd_rank: int = 4,
-        tensor_parallel_size: int = 1,
         process_group_backend: str | None = None,
         timeout: timedelta | float = timedelta(minutes=30),
+        **choices: Any,
     ) -> None:
-        settings = checked_settings(
-            exchange,
-            island_size=island_size or "node",
-            sharded=True,
-            sync_every=sync_every,
-            correct_drift=correct_drift,
-            outer_lr=outer_lr,
-            outer_momentum=outer_momentum,
-            orthogonalize=orthogonalize,
-            overlap_steps=overlap_steps,
-            offload=offload,
-            powersgd_rank=powersgd_rank,
-            topk_density=topk_density,
-        )
-        if tensor_parallel_size != 1:
-            raise ValueError("Tensor parallelism is not supported. Leave tensor_parallel_size unset.")
-        if local_checkpoints is not True:
-            raise ValueError("A sharded model's checkpoints are always per host. Leave local_checkpoints unset.")
+        if unknown := sorted(choices.keys() - set(CHOICES)):
+            raise TypeError(f"SVRGShardedStrategy takes no {' or '.join(unknown)}. It takes: {', '.join(CHOICES)}.")
+        arguments = choices | {"exchange": exchange, "island_size": island_size or "node"}
+        settings = checked_settings(arguments, sharded=True)
         super().__init__(process_group_backend=process_group_backend, timeout=as_timedelta(timeout))
         self._configure(settings, local_checkpoints=True)
 

@@ -4,20 +4,117 @@ Lightning would save inside the signal handler, wherever each rank is, and wait 
 """
 
 import math
+import os
 import signal
+import sys
+import threading
 import time
+import traceback
 from collections.abc import Callable
 from functools import partial
+from signal import SIGTERM
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
+from torch import Tensor
+from torch.utils.data import get_worker_info
 
-from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.comm.poll import Poll
+from signsvrg.comm.link import Link, Pending
+from signsvrg.devices import upload
+from signsvrg.exchange.watching import shadow
 from signsvrg.lightning import internals
-from signsvrg.shadowing import shadow
-from signsvrg.workers import spare_workers
+
+# Tells all ranks at the same step that one of them got a signal, without making any wait for the link.
+
+_SECONDS_APART, _MOST_STEPS_APART = 1.0, 32
+
+
+class Poll:
+    """Each question is read when the next is asked: about a second later, and after any message that left before it."""
+
+    def __init__(self, link: Link, steps_in_flight: Callable[[], int] = int) -> None:
+        self._link, self._steps_in_flight = link.uncounted(), steps_in_flight
+        self._question: Pending[Tensor] | None = None
+        self._steps, self._due, self._asked = 0, 1, time.perf_counter()
+
+    def ask(self, signal: int) -> int:
+        """Every rank calls it once a step. Returns a signal that some rank has had, or 0."""
+        if self._link.size == 1:
+            return signal
+        self._steps += 1
+        if self._steps < self._due:
+            return 0
+        own, self._asked = (time.perf_counter() - self._asked) / self._steps, time.perf_counter()
+        self._steps, self._due = 0, self._steps_in_flight() + 1
+        if self._question:
+            seconds, count, total, squares = self._question.wait().tolist()
+            if count:
+                self._question = None
+                all_alike = total**2 == count * squares
+                return round(total / count) if all_alike else SIGTERM
+            self._due = max(min(int(_SECONDS_APART * self._link.size / seconds), _MOST_STEPS_APART), self._due)
+        row = torch.tensor([own + 1e-6, bool(signal), signal, signal**2], dtype=torch.float32, device="cpu")
+        self._question = Pending(self._link.sum_in_stages(upload(row, self._link.device)))
+        self._question.advance()
+        return 0
+
+    def close(self) -> None:
+        if self._question:
+            self._question.wait()
+        self._question = None
+
+
+# Keeps DataLoader workers alive when a whole job is sent SIGTERM, as torchrun and SLURM do.
+#
+# A worker that dies raises an error in the training process, wherever that is, and so before it could save.
+
+_TERMINATE = {signal.SIGTERM}
+_guards: list[object] = []
+_forking = threading.local()
+
+
+def spare_workers() -> Callable[[], None]:
+    """Until the returned function is called, new workers obey only the SIGTERM of the process that forked them.
+
+    Workers that are spawned, and those on systems that do not tell who sent a signal, are left as they are.
+    """
+    _guards.append(guard := object())
+    return lambda: _guards.remove(guard)
+
+
+def _before_fork() -> None:
+    """The child inherits the block, and so is safe from its first instruction."""
+    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _TERMINATE) if _guards else None
+
+
+def _in_parent() -> None:
+    if _forking.mask is not None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
+
+
+def _in_child() -> None:
+    if _forking.mask is not None:
+        threading.Thread(target=_listen, args=(os.getppid(),), daemon=True).start()
+
+
+def _listen(parent: int) -> None:
+    while True:
+        sender = signal.sigwaitinfo(_TERMINATE).si_pid
+        if get_worker_info() is None:  # another kind of child, which gets the signal as usual
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _TERMINATE)
+            signal.raise_signal(signal.SIGTERM)
+            signal.pthread_sigmask(signal.SIG_BLOCK, _TERMINATE)
+        elif sender == parent:
+            os._exit(0)
+
+
+if hasattr(signal, "sigwaitinfo"):
+    os.register_at_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)
+
+
+# Answers SIGTERM, SLURM's warning and Lightning's clocks between two steps, on all ranks together.
 
 TIME_UP = 1  # stands for a deadline that has passed. Any signal to stop is larger, and so wins among ranks
 
@@ -142,3 +239,11 @@ def clock_polls(trainer: Trainer, new_poll: Callable[[], Poll], in_rounds: bool)
     if internals.seconds_between_validations(trainer) is not None:
         polls.append(ValidationPoll(trainer, new_poll()))
     return polls
+
+
+def in_signal_handler() -> bool:
+    """A user's handler may call `save_checkpoint` on one rank alone, and then it must start no collective."""
+    handlers = filter(callable, map(signal.getsignal, signal.valid_signals()))
+    functions = (getattr(handler, "func", handler) for handler in handlers)
+    codes = {getattr(f, "__code__", None) or getattr(type(f).__call__, "__code__", None) for f in functions}
+    return any(frame.f_code in codes for frame, _ in traceback.walk_stack(sys._getframe()))

@@ -9,15 +9,15 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 from typing_extensions import override
 
-from signsvrg.exchange.catalog import build_exchange, checked_settings
-from signsvrg.exchange.comm.link import Link
-from signsvrg.exchange.comm.replicas import start_equal
-from signsvrg.exchange.comm.topology import IslandSize, Topology
-from signsvrg.exchange.fsdp import fsdp_modules
-from signsvrg.exchange.settings import PRESETS, ExchangeName, PresetName, SyncEvery
+from signsvrg.catalog import build_exchange, checked_settings
+from signsvrg.comm.fsdp import fsdp_modules
+from signsvrg.comm.link import Link
+from signsvrg.comm.replicas import start_equal
+from signsvrg.comm.settings import PRESETS, ExchangeName, PresetName, Settings, SyncEvery
+from signsvrg.comm.topology import IslandSize, Topology
+from signsvrg.devices import to_host
 from signsvrg.lightning import internals
 from signsvrg.lightning.base import ExchangeStrategy, as_timedelta
-from signsvrg.transfer import to_host
 from signsvrg.validation import require_flag
 
 # With their defaults. Each changes which collectives DDP starts.
@@ -67,32 +67,20 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
         self,
         exchange: ExchangeName = "allreduce",
         *,
-        powersgd_rank: int = 4,
-        island_size: IslandSize = None,
+        powersgd_rank: int = Settings.powersgd_rank,
+        island_size: IslandSize = Settings.island_size,
         local_checkpoints: bool = False,
         sync_every: SyncEvery = 1,
-        correct_drift: bool = False,
-        outer_lr: float = 1.0,
-        outer_momentum: float = 0.0,
-        orthogonalize: bool | Callable[[str, Tensor], bool] = False,
-        overlap_steps: int = 0,
-        offload: bool = False,
-        topk_density: float = 1 / 32,
+        correct_drift: bool = Settings.correct_drift,
+        outer_lr: float = Settings.outer_lr,
+        outer_momentum: float = Settings.outer_momentum,
+        orthogonalize: bool | Callable[[str, Tensor], bool] = Settings.orthogonalize,
+        overlap_steps: int = Settings.overlap_steps,
+        offload: bool = Settings.offload,
+        topk_density: float = Settings.topk_density,
         **kwargs: Any,
     ) -> None:
-        settings = checked_settings(
-            exchange,
-            island_size=island_size,
-            sync_every=sync_every,
-            correct_drift=correct_drift,
-            outer_lr=outer_lr,
-            outer_momentum=outer_momentum,
-            orthogonalize=orthogonalize,
-            overlap_steps=overlap_steps,
-            offload=offload,
-            powersgd_rank=powersgd_rank,
-            topk_density=topk_density,
-        )
+        settings = checked_settings(locals())
         self._comm_hook = [kwargs.get(f"ddp_comm_{name}") for name in ("state", "hook", "wrapper")]
         if any(part is not None for part in self._comm_hook) and (island_size or not settings.is_plain_ddp):
             culprit = "island_size" if settings.is_plain_ddp else settings

@@ -1,5 +1,5 @@
-"""Optimizers that turn `.grad` into a sign step.
+"""Optimizers that turn `.grad` into a sign step. Each method is in the file of its name.
 
 Start with `sign_sgd.py`, the simplest rule, and then read `sign_svrg.py`, the paper's. `base.py` has what they share,
-and `snapshot_hooks.py` the hooks through which variance reduction talks to any optimizer.
+and `snapshot.py` the hooks through which variance reduction talks to any optimizer.
 """

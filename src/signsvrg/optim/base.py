@@ -19,18 +19,17 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.kernels.interface import Backend, PendingTally, Tally
-from signsvrg.kernels.layout import forms, is_dense, is_plain
 from signsvrg.kernels.noise import noise_key
 from signsvrg.kernels.selection import select_backend
-from signsvrg.kernels.table import BETA, GRADIENT, KEEP, LR, MOMENTUM, Table
+from signsvrg.kernels.step import Backend, PendingTally, Tally
+from signsvrg.kernels.table import BETA, GRADIENT, KEEP, LR, MOMENTUM, Table, forms, is_dense, is_plain
+from signsvrg.migrate import stamped, upgrade
 from signsvrg.optim.inspection import optimizer_names, parameters_of
-from signsvrg.optim.snapshot_hooks import Snapshot, SnapshotHooks
+from signsvrg.optim.snapshot import Snapshot, SnapshotHooks
 from signsvrg.optim.stepping import Ranks, Step
-from signsvrg.validation import require_count, require_format, require_number
+from signsvrg.validation import require_count, require_number
 
 Group = dict[str, Any]
-FORMAT_VERSION = 1
 _OWN = "signsvrg"
 _RANGES: dict[str, Any] = {"momentum": {"below": 1}, "peak_decay": {"below": 1}, "bound": {"strict": True}}
 
@@ -208,7 +207,7 @@ class SignOptimizer(Optimizer, SnapshotHooks):
 
     def _own_state(self) -> dict[str, Any]:
         own = {name.lstrip("_"): getattr(self, name) for name in self._saved_attributes}
-        return {"format_version": FORMAT_VERSION, **own}
+        return stamped("optimizer", own)
 
     def _publish(self) -> None:
         """ZeRO and torch.distributed.checkpoint keep only `state` and `param_groups`, so the rest goes there too."""
@@ -226,7 +225,7 @@ class SignOptimizer(Optimizer, SnapshotHooks):
         self._publish()
 
     def _checked(self, own: dict[str, Any]) -> dict[str, Any]:
-        require_format(own, FORMAT_VERSION, "The optimizer's state")
+        own = upgrade("optimizer", own)
         if any(name.lstrip("_") not in own for name in self._saved_attributes):
             raise ValueError(f"This state is another optimizer's. Load one that {type(self).__name__} saved.")
         return own

@@ -13,12 +13,10 @@ from torch.optim.adamw import adamw
 from torch.optim.optimizer import ParamsT
 from typing_extensions import override
 
-from signsvrg.finite import FiniteWatch
-from signsvrg.hidden import Matrices, Selector, find_hidden, given_shapes
-from signsvrg.kernels.layout import is_dense, laid_out_like
 from signsvrg.kernels.noise import stratified_key
 from signsvrg.kernels.selection import BackendName
-from signsvrg.kernels.table import AMPLITUDE, GRADIENT, KEEP, LR, Table
+from signsvrg.kernels.table import AMPLITUDE, GRADIENT, KEEP, LR, Table, is_dense, laid_out_like
+from signsvrg.norms import FiniteWatch
 from signsvrg.optim.base import Group, SignOptimizer, is_trainable
 from signsvrg.optim.eigenbasis import (
     Side,
@@ -32,8 +30,9 @@ from signsvrg.optim.eigenbasis import (
     rotate_back,
     step_lengths,
 )
+from signsvrg.optim.hidden import Matrices, Selector, find_hidden, given_shapes
 from signsvrg.optim.inspection import optimizer_names, parameters_of
-from signsvrg.optim.snapshot_hooks import SnapshotDefaults
+from signsvrg.optim.snapshot import SnapshotDefaults
 from signsvrg.optim.stepping import Ranks
 from signsvrg.validation import require_count, require_number
 

@@ -12,14 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from signsvrg.finite import non_finite_error
-from signsvrg.kernels.interface import Backend, PendingTally, Tally
-from signsvrg.kernels.launch import STEP
+from signsvrg.devices import upload
 from signsvrg.kernels.noise import NoiseKey
+from signsvrg.kernels.selection import Job
+from signsvrg.kernels.step import STEP, Backend, PendingTally, Tally
 from signsvrg.kernels.table import FLOOR, GRADIENT, KEEP, LR, Table
-from signsvrg.kernels.trial import Job
-from signsvrg.norms import sizes
-from signsvrg.transfer import upload
+from signsvrg.norms import non_finite_error, sizes
 
 Move = Callable[[bool], PendingTally]
 """Takes a step whose signs are fixed: for real with True, or with False only to measure it."""

@@ -9,10 +9,12 @@ import torch
 import triton.language as tl
 
 from helpers.standin.device import NAME, on_host
-from signsvrg.kernels import numba_backend, selection, table, triton_backend
-from signsvrg.kernels.onebit import triton_codec
-from signsvrg.kernels.onebit.interface import Feedback, Tiles
-from signsvrg.kernels.onebit.numba_codec import NumbaCodec
+from signsvrg.kernels import selection, table
+from signsvrg.kernels.codec import Feedback, Tiles
+from signsvrg.kernels.codec import triton as triton_codec
+from signsvrg.kernels.codec.numba import NumbaCodec
+from signsvrg.kernels.step import numba
+from signsvrg.kernels.step import triton as triton_backend
 
 
 class _Kernel:
@@ -37,7 +39,7 @@ def _signs(header, blocks, tallies, planes, JOB, DTYPE, Q, COMMIT, BLOCK, **_):
     dtype, zero = (torch.float32, np.float32(0)) if tl.float32 == DTYPE else (torch.float64, np.float64(0))
     *key, stride = front.tolist()
     task = (JOB, addresses, scalars.view(float), BLOCK, *key, Q, COMMIT, planes.data_ptr(), stride, zero, zero.itemsize)
-    numba_backend._serial(dtype, task, blocks.numpy(), tallies.numpy())
+    numba._serial(dtype, task, blocks.numpy(), tallies.numpy())
 
 
 def _encode(tiles, values, residuals, unit, gain, message, band, BITS, **_):

@@ -1,5 +1,5 @@
 """`signsvrg-report`: a comparison of the runs of a sweep, which needs no account.
 
-Start with `cli.py`. `records.py` reads the runs, and `comparison.py` chooses each method's settings. `tables.py`,
-`latex.py`, `figures.py` and `page.py` write the result out.
+Start with `cli.py`. `comparison.py` reads the runs and chooses each method's settings. `tables.py`, `figures.py` and
+`page.py` write the result out, and `workspace.py` builds the same comparison in W&B.
 """

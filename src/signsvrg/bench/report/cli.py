@@ -8,16 +8,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
 from signsvrg.bench.report import tables
-from signsvrg.bench.report.comparison import Selection, compare
+from signsvrg.bench.report.comparison import Selection, choose_target, compare, find_runs
 from signsvrg.bench.report.figures import COLUMN_INCHES, Panel, file_name, remove_figures, require_panels, save_figures
-from signsvrg.bench.report.latex import leaderboard_tex
 from signsvrg.bench.report.page import render_page
 from signsvrg.bench.report.plotted import Plotted
-from signsvrg.bench.report.records import find_runs
-from signsvrg.bench.report.targets import choose_target
-from signsvrg.bench.runs.history import CRITERIA
+from signsvrg.bench.report.tables import leaderboard_tex
+from signsvrg.bench.runs import CRITERIA
 from signsvrg.files import write_text
 
 

@@ -1,5 +1,6 @@
 """Pools runs over seeds and nothing else, and chooses each method's settings without looking at test data."""
 
+import csv
 import json
 import math
 import statistics
@@ -8,16 +9,90 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
+from signsvrg.bench.provenance import Code, changes
 from signsvrg.bench.report import palette
 from signsvrg.bench.report.plotted import RATE, SNAPSHOTS, Line, Plotted
-from signsvrg.bench.report.records import RunRecord
-from signsvrg.bench.runs.history import CRITERIA
-from signsvrg.bench.runs.provenance import changes
+from signsvrg.bench.runs import CRITERIA, RunFolder, essentials
+
+# Finds a sweep's runs, and how each of them ended.
+
+
+@dataclass
+class RunRecord:
+    name: str
+    folder: RunFolder
+    status: str  # finished, diverged, failed, unfinished, unreadable or duplicate
+    detail: str = ""
+    settings: dict[str, Any] = field(default_factory=dict)
+    result: dict[str, Any] = field(default_factory=dict)
+    code: list[Code] = field(default_factory=list)  # that trained it, as far as it was recorded
+
+    @property
+    def merit(self) -> float | None:
+        return merit_of(self.result)
+
+    def score(self, criterion: str | None) -> float | None:
+        """A figure of its result, with the sign that makes more better. Without a `criterion`, its merit."""
+        if criterion is None:
+            return self.merit
+        value = self.result.get(criterion)
+        return value if value is None or criterion.endswith("accuracy") else -value
+
+    def history(self) -> dict[str, dict[int, float]]:
+        """For each column of metrics.csv, its values by step. What was measured only at the end is the last step's."""
+        columns: dict[str, dict[int, float]] = {}
+        try:
+            with self.folder.history.open(encoding="utf-8-sig", newline="") as file:
+                for row in csv.DictReader(file):
+                    step = int(row["step"])
+                    for name, value in row.items():
+                        if value and math.isfinite(number := float(value)):
+                            columns.setdefault(name, {})[step] = number
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            self.detail = f"Left out of the curves: cannot read metrics.csv ({error!r})"
+            return {}
+        if (last := self.result.get("steps", -1)) in columns.get("step", ()):
+            for name in palette.COMPARED:
+                if self.result.get(name) is not None:
+                    columns.setdefault(name, {}).setdefault(last, self.result[name])
+        return columns
+
+
+def merit_of(result: dict[str, Any]) -> float | None:
+    """What runs are ranked by: validation accuracy, or for a task without it the negated validation loss."""
+    accuracy, loss = result.get("val_accuracy"), result.get("val_loss")
+    return -loss if accuracy is None and loss is not None else accuracy
+
+
+def find_runs(sweep: Path) -> list[RunRecord]:
+    folders = sorted({file.parent for name in ("run.json", "result.json") for file in sweep.rglob(name)})
+    if not folders:
+        raise UsageError(f"There are no runs under {sweep}. Name a sweep's folder, such as sweeps/mnist.")
+    return [_read(str(path.relative_to(sweep)), RunFolder(path)) for path in folders]
+
+
+def _read(name: str, folder: RunFolder) -> RunRecord:
+    try:
+        run = folder.read("run")
+        if run is None:
+            return RunRecord(name, folder, "unreadable", "It has no run.json.")
+        settings = essentials(run["config"]) | {key: run[key] for key in ("data_fingerprint", "ranks")}
+        if result := folder.finished_result(run["config"]):
+            return RunRecord(name, folder, "finished", "", settings, result, run["code"])
+        if failure := folder.read("failure"):
+            return RunRecord(name, folder, failure["status"], failure["error"], settings)
+    except (UsageError, KeyError) as error:
+        return RunRecord(name, folder, "unreadable", str(error))
+    return RunRecord(name, folder, "unfinished", "Still running, or stopped. Launch it again to resume.", settings)
+
+
+# Pools runs over seeds and nothing else, and chooses each method's settings without looking at test data.
 
 _LR = "optimizer.lr"
 _TUNED = (_LR, "outer_lr", "outer_momentum")
@@ -275,3 +350,39 @@ def _chosen(key: str, entry: Entry) -> Any:
 
 def _chosen_notes(entry: Entry) -> list[str]:
     return [f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}" for key, value in entry.outer.items()]
+
+
+# What it costs each method to reach a target on validation data.
+
+COSTS = {
+    "step": "steps",
+    "gradient_evaluations": "gradient evaluations",
+    "bits_sent": "bits sent",
+    "seconds": "seconds",
+    "link_bits_sent": "bits on the link",
+    "run_seconds": "seconds of the whole run",
+}
+
+
+def choose_target(comparison: Comparison, asked: float | None) -> float | None:
+    """Unless asked: what the middle method's worst seed ends at, rounded to the easier side."""
+    if asked is not None:
+        if not 0 < asked <= (math.inf if comparison.ranked_by_loss else 1):
+            raise UsageError(f"Invalid target: {asked}. Use an accuracy from 0 to 1, or for text a loss.")
+        return asked
+    scored = [entry for entry in comparison.entries if entry.merit() > -math.inf]
+    if not scored:
+        return None
+    worst = min(run.merit or 0 for run in scored[(len(scored) - 1) // 2].runs)
+    return abs(math.floor(1000 * worst) / 1000)
+
+
+def costs_to_reach(entry: Entry, metric: str, target: float) -> tuple[int, dict[str, float]]:
+    """How many seeds get there. If all do, their mean costs at the first validation that shows it."""
+    sign, found = -1 if metric == "val_loss" else 1, []
+    for history in entry.histories:
+        steps = [step for step, value in history.get(metric, {}).items() if sign * value >= sign * target]
+        found += [{name: history.get(name, {}).get(min(steps), math.nan) for name in COSTS}] if steps else []
+    if not found or len(found) < len(entry.runs):  # the mean of the luckier seeds would flatter it
+        return len(found), {}
+    return len(found), {name: statistics.fmean(own[name] for own in found) for name in COSTS}

@@ -7,12 +7,67 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from signsvrg.bench.errors import UsageError
-from signsvrg.bench.report import accuracy_axis, palette
+from signsvrg.bench import UsageError
+from signsvrg.bench.report import palette
 from signsvrg.bench.report.plotted import RATE, SNAPSHOTS, Line, Plotted
+
+# An axis on which close accuracies can be told apart: logit, and cut off below where the curves settle.
+
+_EDGE = 1e-4
+_LADDER = (
+    0.01,
+    0.05,
+    0.1,
+    0.2,
+    0.3,
+    0.4,
+    0.5,
+    0.6,
+    0.7,
+    0.8,
+    0.85,
+    0.9,
+    0.93,
+    0.95,
+    0.96,
+    0.97,
+    0.98,
+    0.99,
+    0.995,
+    0.999,
+)
+
+
+def logit(accuracy: np.ndarray | Sequence[float]) -> np.ndarray:
+    accuracy = np.clip(accuracy, _EDGE, 1 - _EDGE)
+    return np.log(accuracy / (1 - accuracy))
+
+
+def accuracy_limits(lines: Sequence[Line], by_rate: bool = False) -> tuple[float, float]:
+    """In logits. Every method's result is inside, but not the start of training, or a rate that failed."""
+    lowest = [np.nanmax(line.mean) if by_rate else min(line.mean[-1], np.median(line.mean)) for line in lines]
+    low, high = logit([min(lowest), max(np.nanmax(line.mean + line.spread) for line in lines)])
+    margin = max(0.08 * (high - low), 0.03)
+    return low - margin - 0.5 * by_rate, high + margin
+
+
+def accuracy_ticks(low: float, high: float) -> tuple[np.ndarray, list[str]]:
+    least, most = 1 / (1 + np.exp([-low, -high]))
+    values = [each for each in _LADDER if least <= each <= most]
+    if len(values) < 4:
+        values = [each for each in MaxNLocator(5).tick_values(least, most) if least <= each <= most]
+    kept = values[:1]
+    for value in values[1:]:
+        kept += [value] if np.ptp(logit([kept[-1], value])) > (high - low) / 12 else []
+    return logit(kept), [f"{100 * value:.4g}%" for value in kept]
+
+
+# Static figures for a paper: an overview of the curves, and single panels at a column's width.
 
 COLUMN_INCHES = 3.25  # of a paper in two columns, such as ICML's
 Panel = tuple[str, str]  # a metric, and its axis
@@ -26,7 +81,7 @@ _STYLE: Any = {"pdf.fonttype": 42, "axes.formatter.limits": (-4, 4), "axes.forma
 
 def _draw(plot: Axes, plotted: Plotted, metric: str, axis: str) -> None:
     lines, methods = _lines(plotted, metric, axis), list(dict.fromkeys(line.method for line in plotted.lines))
-    placed = accuracy_axis.logit if metric == "val_accuracy" else lambda values: values
+    placed = logit if metric == "val_accuracy" else lambda values: values
     for line in lines:
         style = _MARKERS[methods.index(line.method) % len(_MARKERS)] + _DASHES[line.dash % len(_DASHES)]
         look: dict[str, Any] = {
@@ -40,8 +95,8 @@ def _draw(plot: Axes, plotted: Plotted, metric: str, axis: str) -> None:
         plot.fill_between(line.axes[axis], low, high, color=line.colour, alpha=0.15, linewidth=0)
     plot.set(xscale=palette.scale(axis), yscale=palette.scale(metric))
     if metric == "val_accuracy":
-        limits = accuracy_axis.limits(lines, by_rate=axis == RATE)
-        plot.set_yticks(*accuracy_axis.ticks(*limits))
+        limits = accuracy_limits(lines, by_rate=axis == RATE)
+        plot.set_yticks(*accuracy_ticks(*limits))
         plot.set_ylim(limits)
     if axis == "step":
         plot.margins(y=0.08 + 0.06 * len(plotted.curves(SNAPSHOTS)))  # room for their marks

@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
-from signsvrg.bench.report import accuracy_axis, palette, tables
+from signsvrg.bench.report import figures, palette, tables
 from signsvrg.bench.report.comparison import Comparison
 from signsvrg.bench.report.plotted import RATE, SNAPSHOTS, Line, Plotted
 
@@ -43,11 +43,11 @@ def _leaderboard(comparison: Comparison) -> str:
 def _add_lines(figure: go.Figure, lines: Sequence[Line], axis: str, listed: set[str], **place: Any) -> None:
     """Two traces for each: its band, and itself."""
     metric = lines[0].metric
-    placed = accuracy_axis.logit if metric == "val_accuracy" else np.asarray
+    placed = figures.logit if metric == "val_accuracy" else np.asarray
     figure.update_yaxes(type=palette.scale(metric), minorloglabels="complete", **place)
     if metric == "val_accuracy":
-        limits = accuracy_axis.limits(lines, by_rate=axis == RATE)
-        values, texts = accuracy_axis.ticks(*limits)
+        limits = figures.accuracy_limits(lines, by_rate=axis == RATE)
+        values, texts = figures.accuracy_ticks(*limits)
         figure.update_yaxes(range=limits, tickvals=values, ticktext=texts, zeroline=False, **place)
     for line in lines:
         name, (low, high), x = escape(line.method, quote=False), line.band(), line.axes[axis]

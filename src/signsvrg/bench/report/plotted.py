@@ -1,15 +1,30 @@
 """What a figure shows, and the CSV file from which it can be drawn again."""
 
 import csv
+import io
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from signsvrg.bench.errors import UsageError
+from signsvrg.bench import UsageError
 from signsvrg.bench.report import palette
-from signsvrg.bench.report.spreadsheet import as_csv
+
+# CSV that is safe to open.
+
+
+def as_csv(rows: Sequence[Sequence[object]]) -> str:
+    def inert(cell: object) -> object:  # a spreadsheet would run such text as a formula
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows([inert(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+# What a figure shows, and the CSV file from which it can be drawn again.
 
 RATE = "lr"  # as an axis: the final validation figure of each learning rate that was tried
 SNAPSHOTS = "snapshot_taken"  # as a metric: it has a point wherever one was

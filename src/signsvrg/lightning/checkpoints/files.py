@@ -9,26 +9,31 @@ A per-host checkpoint looks like this:
 Each is written by `torch.save`, and ends in a stamp, as the zip file's comment. A file that is cut off has none.
 """
 
+import io
 import json
 import os
 import shutil
 import struct
+import tempfile
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import Strategy
+from torch.utils._pytree import tree_map_only
 from typing_extensions import override
 
-from signsvrg.exchange.comm.link import Link
+from signsvrg.comm.link import Link
+from signsvrg.exchange.watching import shadow
 from signsvrg.files import atomic_write
-from signsvrg.validation import require_format
-
-FORMAT_VERSION = 1
+from signsvrg.migrate import stamped, upgrade
 
 
 class Stamp(NamedTuple):
@@ -46,7 +51,7 @@ class Stamp(NamedTuple):
 
 
 def write_stamped(path: Path, content: Any, stamp: Stamp, name: str) -> None:
-    comment = json.dumps({"format_version": FORMAT_VERSION, "name": name, **stamp._asdict()}).encode()
+    comment = json.dumps(stamped("stamp", {"name": name, **stamp._asdict()})).encode()
     with atomic_write(path) as file:
         torch.save(content, file)
         file.seek(-2, os.SEEK_END)  # a zip file ends in its comment's length, and the comment
@@ -71,7 +76,7 @@ def _label(path: Path) -> tuple[Stamp, str] | None:
             fields = json.loads(archive.comment)
     except (OSError, ValueError, zipfile.BadZipFile):
         return None
-    require_format(fields, FORMAT_VERSION, str(path))
+    fields = upgrade("stamp", fields, path)
     return Stamp(*(fields[key] for key in Stamp._fields)), fields["name"]
 
 
@@ -175,3 +180,90 @@ def local_path(path: Any) -> Path:
     if "://" in str(path):
         raise ValueError(f"local_checkpoints writes to each host's disk, and {path} is a URL. Use a folder.")
     return Path(path).expanduser()
+
+
+# Lets a ModelCheckpoint keep to its own host's folder, where Lightning would give all ranks the first one's.
+
+
+def _savers(trainer: Trainer) -> Iterator[ModelCheckpoint]:
+    return (callback for callback in trainer.checkpoint_callbacks if isinstance(callback, ModelCheckpoint))
+
+
+def _moved(path: str, old: str, new: str) -> str:
+    return new + path[len(old) :] if f"{path}{os.sep}".startswith(old.rstrip(os.sep) + os.sep) else path
+
+
+def usual_folder(trainer: Trainer) -> Path:
+    return Path(next((each.dirpath for each in _savers(trainer) if each.dirpath), trainer.default_root_dir))
+
+
+def keep_own_folders(trainer: Trainer, first_root: str, of_host: Callable[[Any], Any]) -> None:
+    """Before the callbacks are set up. `first_root` is the first rank's `default_root_dir`.
+
+    `of_host` gives all ranks of a host the value of its first, since a time stamp may give each a folder of its own.
+    """
+
+    def setup(saver: ModelCheckpoint, undo: list[Callable[[], None]], *args: Any, **kwargs: Any) -> None:
+        undo.pop()()
+        own = saver.dirpath
+        saver.setup(*args, **kwargs)
+        saver.dirpath = own or _moved(str(saver.dirpath), first_root, os.path.abspath(trainer.default_root_dir))  # noqa: PTH100
+        saver.dirpath = of_host(saver.dirpath)
+        local_path(saver.dirpath)
+
+    for saver in _savers(trainer):
+        saver.save_last = saver.save_last and True  # Lightning would make a link on the first host only
+        undo: list[Callable[[], None]] = []
+        undo.append(shadow(saver, "setup", partial(setup, saver, undo)))
+
+
+def adopt_folders(checkpoint: dict[str, Any], trainer: Trainer, path: Path) -> None:
+    """The file may come from a host that keeps the same checkpoints in another folder."""
+    for saver in _savers(trainer):
+        state = checkpoint.get("callbacks", {}).get(saver.state_key)
+        if state and state["dirpath"] and path.resolve().parent == Path(str(saver.dirpath)).resolve():
+            move = partial(_moved, old=str(state["dirpath"]), new=str(saver.dirpath))
+            state.update(tree_map_only(str, move, state))
+            state["best_k_models"] = {move(name): score for name, score in state["best_k_models"].items()}
+
+
+# Moves files between ranks a piece at a time, so that no rank's memory grows with them.
+
+AT_ONCE = 2**22  # bytes
+
+
+def relay(link: Link, routes: Sequence[tuple[int, int]], file: BinaryIO | None, length: int) -> None:
+    """Every rank calls it. Along each (source, target), the first `length` bytes of one's file go into the other's."""
+    for source, target in routes:
+        for start in range(0, length, AT_ONCE):
+            size, piece = min(AT_ONCE, length - start), torch.empty(0, dtype=torch.uint8)
+            if link.rank == source:
+                assert file is not None
+                file.seek(start)
+                piece = torch.frombuffer(bytearray(file.read(size)), dtype=torch.uint8)
+            sent = [len(piece) * (rank == target) for rank in range(link.size)]
+            received = [size * ((rank, link.rank) == (source, target)) for rank in range(link.size)]
+            arrived = link.all_to_all(piece.to(link.device), sent, received)()
+            link.wait_on_host()
+            if link.rank == target:
+                assert file is not None
+                file.write(arrived.cpu().numpy().data)
+
+
+def gather_states(link: Link, state: Any, folder: Path | None) -> list[Any]:
+    """On the first rank, every rank's state, mapped from nameless files in `folder`. Elsewhere nothing."""
+    link, states = link.uncounted(), [state]
+    own = io.BytesIO()
+    if folder and not link.rank:
+        folder.mkdir(parents=True, exist_ok=True)
+    if link.rank:
+        torch.save(state, own)
+    for source, length in list(enumerate(link.gather_objects(own.tell())))[1:]:
+        if link.rank:
+            relay(link, [(source, 0)], own, length)
+            continue
+        with tempfile.NamedTemporaryFile(dir=folder, prefix=".gathered-") as file:
+            relay(link, [(source, 0)], file.file, length)  # type: ignore[arg-type]
+            file.flush()
+            states.append(torch.load(file.name, "cpu", mmap=True, weights_only=False))  # this job's own ranks wrote it
+    return [] if link.rank else states

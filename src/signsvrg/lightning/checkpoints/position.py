@@ -20,10 +20,10 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from signsvrg.devices import to_host
 from signsvrg.lightning import internals
-from signsvrg.reduction.plans import Shard, population_of
-from signsvrg.reduction.randomness import find_generators, replayed
-from signsvrg.transfer import to_host
+from signsvrg.svrg.isolation import find_generators, replayed
+from signsvrg.svrg.plans import Shard, population_of
 
 _KEY = "signsvrg_position"  # in a checkpoint
 _LOADER_STATES = "combined_loader"  # in Lightning's state of the fit loop

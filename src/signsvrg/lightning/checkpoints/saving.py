@@ -11,13 +11,13 @@ from typing import Any
 
 import torch.distributed as dist
 
-from signsvrg.exchange.comm.internals import default_store
-from signsvrg.exchange.comm.relay import gather_states
-from signsvrg.exchange.drivers.base import Exchange
+from signsvrg.comm.internals import default_store
+from signsvrg.exchange.base import Exchange
 from signsvrg.exchange.state import Entry
 from signsvrg.lightning.checkpoints.files import (
     Parts,
     Stamp,
+    gather_states,
     local_path,
     stamp_of,
     without_checksums,
@@ -25,7 +25,7 @@ from signsvrg.lightning.checkpoints.files import (
     writer_on_disk,
 )
 from signsvrg.lightning.checkpoints.position import Position
-from signsvrg.lightning.checkpoints.rendezvous import Rendezvous
+from signsvrg.lightning.checkpoints.resuming import Rendezvous
 
 _PATIENCE = 10.0  # seconds for which a save within a step waits for the other ranks
 
@@ -49,7 +49,7 @@ class Save:
         """The first optimizer's state, with the exchange's in it. The ranks' entries are filled in by `write`."""
         if (exchange := self._exchange) is None:
             return optimizer_state
-        optimizer_state = optimizer_state | exchange.counts()
+        optimizer_state = exchange.with_counts(optimizer_state)
         if (own := exchange.rank_state(optimizer_state)) is None:
             return optimizer_state
         self._entry = own.entry(exchange.topology)

@@ -1,1 +1,0 @@
-"""The Hydra configs. A wheel holds them as `signsvrg.conf`."""

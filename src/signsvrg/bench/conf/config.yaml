@@ -1,0 +1,60 @@
+defaults:
+  - exchange_choices  # exchange, island_size, sync_every and the other arguments of SVRGStrategy, with its defaults
+  - _self_
+  - data: digits
+  - model: mlp
+  - trainer: default
+  - logger: wandb
+  - optimizer: signsvrg_var2
+  - experiment: null
+  - preset: null
+  - override hydra/job_logging: stdout
+
+seed: 0
+shard: false  # shard the model inside each island
+local_checkpoints: false  # each host keeps its own folder, and hosts may leave and join
+timeout_seconds: 1800  # how long a rank waits for the others
+
+run_dir: null  # null: a folder in runs_dir that is named after the configuration
+runs_dir: runs
+sweep: ${data.name}-${model.name}  # the W&B group, and with -m the folder under sweeps/
+lr_scale: 1  # multiplies optimizer.lr, so that one grid serves optimizers whose rates differ a hundredfold
+
+# The optimizer's config sets these three.
+optimizer_name: ???
+full_batch: false  # one step an epoch, on the whole training set's gradient
+variance_reduction:
+  enabled: false
+  every_n_steps: null
+  coefficient: null
+  reference_batches: null
+  estimator: snapshot  # or recursive
+  diagnose_every: null  # steps between measurements of v's variance and of the true gradient
+
+max_gradient_evaluations: null  # in place of a number of epochs: the run ends, and its schedule decays, by this cost
+objective: null  # the key of result.json that a job returns to a sweeper; null: val_accuracy, or for text val_loss
+
+schedule:
+  decay: cosine  # cosine, linear, constant or step
+  warmup_steps: 0
+  final_factor: 0.0  # the share of lr that the decay ends at
+  milestones: [0.5, 0.75]  # step: the shares of the run at which lr is multiplied by step_factor
+  step_factor: 0.1
+decay_norms_and_biases: true  # false keeps weight decay off all vectors
+vector_lr_scale: null  # multiplies the learning rate of norms and biases
+compile: false  # run the network through torch.compile
+
+checkpoint_every_n_steps: 1000  # and after every epoch
+measure_every_n_epochs: 1  # loss and gradient norms over the training set; 0: only at the end
+measure_samples: null  # take them over this many evenly spaced samples; null: all
+
+# A run keeps its own files, so Hydra writes none.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: sweeps/${sweep}
+    subdir: .
+  job:
+    chdir: false

@@ -1,0 +1,13 @@
+# @package _global_
+# An ablation of signsvrg_adaptive. Without its noise, it is Signum on the same v.
+defaults: [signum, _self_]
+
+optimizer_name: adaptive_no_noise
+variance_reduction:
+  enabled: true
+  every_n_steps: 20
+  reference_batches: 32
+  coefficient: ${oc.select:by_exchange.${exchange}.coefficient,0.5}
+by_exchange:
+  mean: {coefficient: 1}
+  vote: {coefficient: 1}

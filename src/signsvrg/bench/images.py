@@ -1,0 +1,230 @@
+"""Image classification: from a `data` config to split images, and how they are augmented and fed to a network."""
+
+import hashlib
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from hydra.utils import instantiate
+from omegaconf import DictConfig
+from PIL import Image
+from torch import Tensor, nn
+from torch.nn.functional import pad
+from typing_extensions import override
+
+from signsvrg.bench import UsageError
+from signsvrg.bench.image_files import Downloads, Range, is_deep, opaque, read_image_folder
+from signsvrg.bench.image_sets import read_cifar, read_mnist
+from signsvrg.bench.task import Batch, Samples, Splits, Task, construct_classifier, package_of
+from signsvrg.devices import upload
+
+# Shifts and mirror images: at random for training, and in fixed views for test-time augmentation.
+
+FILLS, FLIPS = ("black", "reflect"), ("random", "alternating", "none")
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    shift: int  # the largest, in pixels
+    fill: str  # what the pixels that a shift uncovers show
+    flip: str
+
+    @classmethod
+    def of(cls, config: DictConfig, side: int) -> "Augmentation":
+        """`data.augment` decides whatever the other keys leave unset."""
+        usual_shift, usual_flip = (max(side // 8, 1), "random") if config.augment else (0, "none")
+        shift = usual_shift if config.get("shift") is None else config.shift
+        if shift >= side:
+            raise UsageError(f"data.shift={shift} would move images of {side} pixels out of sight. Use a smaller one.")
+        return cls(shift, config.get("shift_fill") or "black", config.get("flip") or usual_flip)
+
+    def __call__(self, pixels: Tensor, turns: Tensor | None) -> Tensor:
+        """Alternating flips mirror the images whose entry in `turns` is odd, and are random without it."""
+        # The numbers are drawn on the host, so that a seed gives the same images on any device.
+        count, device = len(pixels), pixels.device
+        if self.shift:
+            top, left = upload(torch.randint(2 * self.shift + 1, (2, count)), device)
+            padded = pad(pixels, [self.shift] * 4, mode="reflect" if self.fill == "reflect" else "constant")
+            crops = padded.unfold(2, pixels.shape[2], 1).unfold(3, pixels.shape[3], 1)
+            pixels = crops[torch.arange(count, device=device), :, top, left]
+        if self.flip == "none":
+            return pixels
+        odd = turns % 2 if self.flip == "alternating" and turns is not None else torch.randint(2, (count,))
+        mirrored = upload(odd.nonzero()[:, 0], device)
+        return pixels.index_copy(0, mirrored, pixels.index_select(0, mirrored).flip(3))
+
+
+def weighted_views(images: Tensor, mirror: bool) -> Iterator[tuple[float, Tensor]]:
+    """The images as they are and moved a pixel either way along the diagonal (Jordan, arXiv:2404.00498, 3.5)."""
+    padded = pad(images, [1] * 4, mode="reflect")
+    for weight, view in (0.5, images), (0.25, padded[..., :-2, :-2]), (0.25, padded[..., 2:, 2:]):
+        yield from [(weight / 2, view), (weight / 2, view.flip(3))] if mirror else [(weight, view)]
+
+
+# A user's own images: any data set of (image, label) that `data.train`, `data.val` and `data.test` build.
+
+
+def read_own(config: DictConfig) -> Splits:
+    sources = {
+        split: instantiate(config[split], _convert_="all") for split in ("train", "val", "test") if config.get(split)
+    }
+    arrays = {split: _stacked(f"data.{split}", source) for split, source in sources.items()}
+    if len({pixels.shape[1:] for pixels, _ in arrays.values()}) > 1:
+        raise UsageError("The images of data.train, data.val and data.test differ in shape. Give them one transform.")
+    classes = int(arrays["train"][1].max()) + 1
+    if any(labels.min() < 0 or labels.max() >= classes for _, labels in arrays.values()):
+        raise UsageError(f"data.train has labels up to {classes - 1}. Number all splits' classes from 0 to that.")
+    scale = Range.of(pixels for pixels, _ in arrays.values())
+    splits = {split: Samples.in_memory(scale.to_bytes(pixels), labels) for split, (pixels, labels) in arrays.items()}
+    names = [str(name) for name in getattr(sources["train"], "classes", ())]
+    return Splits(classes, **splits, names=names if len(names) == classes else [])
+
+
+def _stacked(key: str, source: Any) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        images, labels = zip(*_pairs(source), strict=True)
+        pixels = np.stack(images)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"{key} has to give images of one shape, each with a whole number ({error}).") from error
+    if not np.isfinite(pixels).all():
+        raise UsageError(f"{key} has pixels that are NaN or infinite. Mend or drop those images.")
+    return pixels, np.array(labels)
+
+
+def _pairs(source: Any) -> Iterator[tuple[np.ndarray, int]]:
+    for image, label in map(source.__getitem__, range(len(source))) if hasattr(source, "__len__") else source:
+        if isinstance(image, Image.Image) and not is_deep(image):
+            image = opaque(image, "L" if image.mode in ("1", "L", "LA") else "RGB")
+        array = np.asarray(image)
+        if array.ndim not in (2, 3):
+            raise ValueError(f"one has the shape {array.shape}")
+        channels_last = (
+            array.ndim == 3
+            and not isinstance(image, Tensor)
+            and (isinstance(image, Image.Image) or array.shape[2] <= 4 < array.shape[0])
+        )
+        yield (
+            array[None] if array.ndim == 2 else array.transpose(2, 0, 1) if channels_last else array,
+            operator.index(label),
+        )
+
+
+# From a `data` config to split images, and how they are fed to a classifier.
+
+_STATISTICS_SAMPLES, _NAMES_SHOWN = 512, 20
+_INITIALIZING_PIXELS = 5000 * 32 * 32
+
+
+@dataclass
+class ImageClassification(Task):
+    classes: int
+    shape: tuple[int, int, int]
+    mean: Tensor
+    std: Tensor
+    augmentation: Augmentation
+    names: list[str]  # of the classes, if they have any
+
+    def __post_init__(self) -> None:
+        self._scale = self._shift = torch.empty(0, device="meta")
+        self._channels_last = self._wants_colour = False
+
+    @override
+    def describe(self) -> str:
+        names = ", ".join(self.names[:_NAMES_SHOWN] + ["..."] * (len(self.names) > _NAMES_SHOWN))
+        size = " x ".join(map(str, self.shape))
+        return (
+            f"Images of {size} in {self.classes} classes: {names or f'0 to {self.classes - 1}'}\n{super().describe()}"
+        )
+
+    @override
+    def build_network(self, constructor: Any) -> nn.Module:
+        network = construct_classifier(constructor, self.shape, self.classes)
+        first = next((module for module in network.modules() if isinstance(module, nn.Conv2d)), None)
+        # It is the faster layout, but a network that calls .view cannot take it.
+        self._channels_last = first is not None and package_of(constructor) in ("signsvrg", "torchvision", "timm")
+        self._wants_colour = package_of(constructor) == "torchvision" and self.shape[0] == 1
+        if initialize := getattr(network, "initialize_from", None):
+            samples = self.train.spaced(max(_INITIALIZING_PIXELS // (self.shape[1] * self.shape[2]), 1))
+            initialize(self.prepare(samples.__getitems__(torch.arange(len(samples))), torch.float32)[0])
+        return network
+
+    @override
+    def augment(self, batch: Batch, turns: Tensor | None) -> Batch:
+        return self.augmentation(batch[0], turns), batch[1]
+
+    @override
+    def views(self, inputs: Tensor) -> Iterable[tuple[float, Tensor]]:
+        return weighted_views(inputs, mirror=self.augmentation.flip != "none")
+
+    @override
+    def prepare(self, batch: Batch, dtype: torch.dtype) -> Batch:
+        pixels, labels = batch
+        if self._scale.dtype != dtype or self._scale.device != pixels.device:
+            exact = (1 / self.std, -self.mean / self.std)
+            self._scale, self._shift = (values[:, None, None].to(pixels.device, dtype) for values in exact)
+        inputs = pixels.to(dtype).mul_(self._scale).add_(self._shift)
+        inputs = inputs.expand(-1, 3, -1, -1) if self._wants_colour else inputs
+        # `to`, because `contiguous` leaves a single channel as it is, and the slower layout with it.
+        return inputs.to(memory_format=torch.channels_last) if self._channels_last else inputs, labels
+
+    @override
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return nn.functional.cross_entropy(outputs, targets)
+
+    @override
+    def correct(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return (outputs.argmax(dim=1) == targets).sum()
+
+
+def load_images(config: DictConfig) -> ImageClassification:
+    root = Path(str(config.root)).expanduser()
+    downloads = Downloads(config.download, config.mirror, root)
+    splits = read_own(config) if config.get("train") else READERS[config.name](root, downloads, config)
+    train, test, val = splits.train, splits.test, splits.val
+    if test is None:
+        train, test = train.split(config.test_fraction)
+    if val is None:
+        train, val = train.split(config.val_fraction)
+    if len(train) == 0 or len(test) == 0:
+        raise UsageError(f"data.root={config.root} has too few samples to train and test on. Add some.")
+    pixels, _ = train.__getitems__(torch.arange(0, len(train), len(train) // _STATISTICS_SAMPLES + 1))
+    if pixels.min() == pixels.max():
+        raise UsageError(
+            f"Every pixel of the images under {root} reads as {pixels.min()}. If they are 16-bit colour images of "
+            "low values, save them with 8 bits."
+        )
+    digest = hashlib.sha256(pixels.numpy().tobytes())
+    for images in (train, val, test):
+        digest.update(images.labels.numpy().tobytes())
+    # From whole-number counts, which come out the same for any number of threads.
+    shares = torch.stack([channel.flatten().bincount(minlength=256) for channel in pixels.unbind(1)]).double()
+    shares /= shares.sum(dim=1, keepdim=True)
+    mean = (shares * torch.arange(256)).sum(dim=1)
+    std = (shares * (torch.arange(256) - mean[:, None]) ** 2).sum(dim=1).sqrt().clamp(min=1)
+    _, channels, height, width = pixels.shape
+    fingerprint, shape = digest.hexdigest()[:16], (channels, height, width)
+    augmentation = Augmentation.of(config, min(height, width))
+    return ImageClassification(
+        train, val, test, fingerprint, splits.classes, shape, mean, std, augmentation, splits.names
+    )
+
+
+def _read_digits() -> Splits:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    return Splits(10, Samples.in_memory(digits.images[:, None], digits.target))
+
+
+READERS: dict[str, Callable[[Path, Downloads, DictConfig], Splits]] = {
+    "digits": lambda *_: _read_digits(),
+    "mnist": lambda root, downloads, _: read_mnist("MNIST", root, downloads),
+    "fashion_mnist": lambda root, downloads, _: read_mnist("FashionMNIST", root, downloads),
+    "cifar10": lambda root, downloads, _: read_cifar(10, root, downloads),
+    "cifar100": lambda root, downloads, _: read_cifar(100, root, downloads),
+    "imagefolder": lambda root, _, config: read_image_folder(root, config.image_size, config.memory_limit_gb),
+}

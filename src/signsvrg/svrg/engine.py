@@ -1,0 +1,321 @@
+"""Takes snapshots and builds v. `VarianceReducer` and `SVRGCallback` only tell it when."""
+
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from signsvrg.comm.link import Link
+from signsvrg.comm.replicas import require_same_on_all_ranks
+from signsvrg.devices import upload, wait_for_stream
+from signsvrg.migrate import stamped, upgrade
+from signsvrg.norms import first_non_finite, non_finite_error
+from signsvrg.optim.snapshot import Snapshot, hooks_of, require_whole
+from signsvrg.svrg.data import Draws, likely_samples
+from signsvrg.svrg.diagnosis import Diagnosis, MismatchCheck
+from signsvrg.svrg.extra_pass import ExtraPasses, KeptBatch, Loss, Objective, Replica, Terms
+from signsvrg.svrg.full_pass import FullPass, Progress
+from signsvrg.svrg.isolation import ModelState
+from signsvrg.svrg.schedule import Options, Schedule
+from signsvrg.validation import require_number
+
+_RARE_COUNTERS = ("repeated_samples", "diagnosis_evaluations")  # shown only if they are not zero
+_COUNTERS = ("snapshots", "steps", "full_pass_samples", "batch_samples", *_RARE_COUNTERS)
+
+
+class Engine:
+    """For each batch: `snapshot_pass`, the real forward, `before_backward`, the real backward, `after_backward`.
+
+    −α·g̃ is in `.grad` before the real backward, so DDP's one all-reduce carries g − α·g̃. α·μ is
+    added last, so that v is exactly μ at the snapshot. It comes first only where the user's code reads `.grad`
+    during the backward pass, and so has to find v there.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        objective: Objective,
+        options: Options,
+        link: Link | None,
+        replica: Replica | None,
+        progress: Progress | None,
+    ) -> None:
+        self._passes = ExtraPasses(model, objective, link, replica, options.share_frozen)
+        self._objective, self._asked, self._link, self._replica = objective, options, link, replica
+        self._progress, self._mismatch, self._hooks = progress, MismatchCheck(options.on_mismatch), self._passes.hooks
+        self.snapshot: Snapshot | None = None
+        self.snapshots = self.steps = 0
+        self.full_pass_samples = 0  # of all ranks
+        self.batch_samples = 0  # of all ranks, taking their batches to be as large as this rank's
+        self.repeated_samples = 0  # of all ranks, in an optimizer's own `gradient_at`
+        self.diagnosis_evaluations, self.diagnosis_seconds = 0, 0.0  # no part of training's cost
+        self._diagnosis: Diagnosis | None = None
+        self._kept: list[KeptBatch] = []
+        self._loss_scale = self._batch_scale = 1.0
+        self._pending: tuple[Terms, float] | None = None
+        self._alpha, self._epoch, self._sizes = 1.0, -1, objective.sizes()
+        self._at_snapshot = self._has_v = self._shows_v = self._has_new_hooks = False
+
+    def use_optimizer(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
+        """Call it before anything else, and again for an optimizer that replaces this one."""
+        require_whole(optimizer)
+        self.optimizer, self._optimizer_hooks, self.snapshot = optimizer, hooks_of(optimizer), None
+        self._options = self._asked.completed_for(self._optimizer_hooks, batches_a_step)
+        if self._link:
+            require_same_on_all_ranks(self._options.shared_by_ranks(), self._link.uncounted())
+        draws = self._new_draws()
+        draws.require_end(whole := self._objective.full_pass(0, False, draws))
+        self.schedule = Schedule(self._options, whole, self._link)
+        self._full_pass = FullPass(self._passes, draws, self._progress, self._optimizer_hooks.stepper.sends_signs)
+        self._passes.inspect(optimizer)
+        self._optimizer_hooks.join(self._passes.names, self._link)
+        self._optimizer_hooks.use_batches(self._gradient_at)
+        if self._options.diagnose_every and whole.batches is None:
+            with self.state.replayed():
+                if self._objective.afresh().full_pass(0, False, Draws(None)).batches is None:
+                    raise ValueError(
+                        "diagnose_every takes the true gradient, which data without an end does not have. Give "
+                        "SVRGCallback(dataloader=...) or VarianceReducer a finite part of the data, or leave it unset."
+                    )
+
+    def _new_draws(self) -> Draws:
+        return Draws(self._options.sampled_batches)
+
+    @property
+    def keeps_batches(self) -> bool:
+        """Whether a `loss` may be called again after the real pass, which may have changed the batch."""
+        return self._optimizer_hooks.repeats_batches
+
+    def snapshots_across_deliveries(self) -> list[Snapshot]:
+        """Those that no full pass has shown which attributes the loop sets for each batch."""
+        return []
+
+    @property
+    def has_snapshot(self) -> bool:
+        """One that was loaded counts only once `begin_step` has tried it."""
+        return self.snapshot is not None and self.snapshot.attributes is not None
+
+    @property
+    def state(self) -> ModelState:
+        return self._passes.state
+
+    # Before a step: the snapshot.
+
+    def begin_step(self, epoch: int, loss_scale: float, weight: float, loss: Loss, requested: bool = False) -> bool:
+        """Takes a snapshot if one is due, and says whether it did. Every rank comes to the same answer.
+
+        `loss` evaluates a copy of the step's first batch. The real loss gets the factor `loss_scale` × `weight`.
+        """
+        self._mismatch.drop()
+        self._hooks.end_real_pass()
+        self._loss_scale, self._diagnosis, self._kept = loss_scale, None, []
+        due = self._renew_snapshot(epoch, loss, (loss_scale, weight or 1.0), requested)
+        self.steps += 1
+        self._at_snapshot, self._has_v = due, False
+        return due
+
+    def _renew_snapshot(self, epoch: int, loss: Loss, scales: tuple[float, float], requested: bool) -> bool:
+        snapshot = self.snapshot
+        due = (
+            self._has_changed(epoch)
+            or requested
+            or snapshot is None
+            or not self._passes.fits(snapshot)
+            or self.schedule.is_due(snapshot, self.steps, epoch, self._optimizer_hooks)
+        )
+        if snapshot and not (due or self.has_snapshot):  # it was loaded
+            self._fill(snapshot, loss, scales[0] * scales[1], is_current=False)
+            due = not self._full_pass.reproduces(snapshot, *scales)
+        if due:
+            del snapshot
+            self._take_snapshot(epoch, loss, *scales)
+        return due
+
+    def _has_changed(self, epoch: int) -> bool:
+        """Whether the size of the data or the hooks that change gradients have. It also looks for readers of `.grad`.
+
+        Ranks ask each other only when an epoch begins, in a few bytes that are not counted.
+        """
+        began, self._epoch = epoch != self._epoch, epoch
+        if self._link and not began:
+            return False
+        before, self._sizes = self._sizes, self._objective.sizes()
+        reads = self._objective.may_edit_gradients or self._hooks.read_accumulated_gradients(self.state.parameters)
+        answers = [before != self._sizes or self._hooks.has_changed(), reads]
+        if self._link:
+            *answers, self._has_new_hooks = map(
+                bool, self._link.uncounted().sum_numbers([*answers, self._hooks.has_unknown()])
+            )
+        changed, self._shows_v = answers
+        return changed
+
+    def _fill(self, snapshot: Snapshot, loss: Loss, scale: float, is_current: bool) -> None:
+        """Gives the snapshot what it lacks from the model. Hooks that have never run are tried on this batch."""
+        self._passes.fill(snapshot)
+        self._hooks.keep()
+        # Ranks do it together, since a forward pass may hold a collective.
+        is_asked_for, self._has_new_hooks = self._has_new_hooks, False
+        if is_asked_for if self._link else self._hooks.has_unknown():
+            now = snapshot if is_current else self._passes.fill()
+            with self.state.replayed():
+                self._passes.differentiate(now, scale, loss, trial_run=True)
+
+    def _prepare_for_snapshot(self) -> None:
+        # Dropped first, to hold one snapshot at a time; if the pass fails, the next step starts it again.
+        self.snapshot = None
+        self._optimizer_hooks.use_snapshot(None)
+        self._passes.inspect(self.optimizer)
+        if self._replica:
+            self._replica.late_parameters.broadcast_new(self.state.parameters)
+
+    def _take_snapshot(self, epoch: int, loss: Loss, loss_scale: float, weight: float) -> None:
+        self._prepare_for_snapshot()
+        with self.state.replayed():
+            seeds = own_seed = torch.randint(2**62, (1,), device="cpu") + self.snapshots
+        if self._link:  # only the first rank's snapshot is stored, and a resume needs every rank's seed
+            seeds = self._link.uncounted().all_gather(upload(own_seed, self._link.device))().flatten()
+        snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, {}, [], self._passes.setting(), seeds)
+        self._fill(snapshot, loss, loss_scale * weight, is_current=True)
+        self.full_pass_samples += self._full_pass.take(snapshot, int(own_seed), loss_scale, weight)
+        self.snapshot, self.snapshots = snapshot, snapshot.number
+        self._optimizer_hooks.snapshot_taken(snapshot)
+
+    # For each batch: v.
+
+    def snapshot_pass(self, batch: Any, loss: Loss, scale: float) -> None:
+        """Evaluates g̃ from `loss`, which works on a copy of the batch. The real loss gets the factor `scale`."""
+        assert self.snapshot is not None
+        self._pending = None
+        self._mismatch.drop()
+        (self._alpha, rho), self._batch_scale = self._coefficients(), scale
+        samples = int((self._options.count_samples or likely_samples)(batch))
+        self.batch_samples += samples * (self._link.size if self._link else 1)
+        if (every := self._options.diagnose_every) and (self.steps - 1) % every == 0:
+            self._diagnosis = self._diagnosis or self._diagnose(self.snapshot, (self._alpha, rho), scale or 1.0)
+            self._diagnosis.batches += 1
+        if self.keeps_batches:
+            self.state.fill_state(now := Snapshot(0, 0, 0, {}, [], []))
+            self._kept.append(KeptBatch(loss, scale, samples, now, self.state.remember_generators()))
+        with self.state.replayed():
+            terms = self._passes.differentiate(self.snapshot, scale, loss)
+        if self._at_snapshot and (self._alpha or self._options.estimator == "recursive"):
+            self._mismatch.expect(terms or [], self.steps - 1)
+        if terms:  # only now, since the user's hooks have to see a gradient as the real pass would give it
+            torch._foreach_mul_([term for _, term in terms], -self._alpha)
+        # Where the snapshot would have skipped this batch, μ leaves it out too, and g stands alone.
+        self._pending = ([], 0.0) if terms is None else (terms, scale * rho)
+        self._hooks.begin_real_pass()
+        self._at_snapshot = False
+
+    @torch.no_grad()
+    def before_backward(self) -> None:
+        gradients, factor = self._pending or ([], 0.0)
+        self._mismatch.watch()
+        _add_to_gradients(gradients)
+        gradients.clear()
+        # At a snapshot g − g̃ is exactly zero, which a hook such as PowerSGD's divides by. So it too is shown v.
+        if self._pending and (self._shows_v or (self._replica and self._replica.has_foreign_hook)):
+            self._add_reference(factor)
+            self._pending = ([], 0.0)
+        self._passes.give_reached_a_gradient()
+
+    @torch.no_grad()
+    def after_backward(self) -> None:
+        if self._pending is None:
+            return
+        (_, factor), self._pending = self._pending, None
+        self._hooks.end_real_pass()
+        if self._replica:
+            self._replica.average_late_parameters(self.state.parameters)
+        self._add_reference(factor)
+        self._optimizer_hooks.use_snapshot(self.snapshot, self._alpha)
+        self._has_v = True
+        self._mismatch.check(self._passes.names)
+
+    def before_step(self) -> None:
+        """A loop may step without a backward, as for a skipped batch. What is in `.grad` then is no v."""
+        self._hooks.end_real_pass()
+        if not self._has_v and self._optimizer_hooks.needs_snapshots():
+            self.optimizer.zero_grad()
+            self._optimizer_hooks.use_snapshot(self.snapshot, self._alpha)
+
+    def require_finite(self) -> None:
+        gradients = {p: gradient for p in self._passes.optimized if (gradient := p.grad) is not None}
+        if (culprit := first_non_finite(gradients)) is not None:
+            raise non_finite_error(self._passes.names[culprit], self.steps - 1)
+
+    def _coefficients(self) -> tuple[float, float]:
+        """The factors of g̃ and μ. They differ only if the optimizer says so."""
+        coefficient = self._options.coefficient
+        if callable(coefficient):
+            coefficient = float(coefficient(self.steps - 1))
+            require_number(f"coefficient at step {self.steps - 1}", coefficient)
+        return self._optimizer_hooks.coefficients(1.0 if coefficient is None else float(coefficient))
+
+    def _add_reference(self, factor: float) -> None:
+        assert self.snapshot is not None
+        _add_to_gradients(self.snapshot.gradient.items(), factor)
+
+    def _diagnose(self, snapshot: Snapshot, coefficients: tuple[float, float], scale: float) -> Diagnosis:
+        wait_for_stream(self._passes.trainable()[0].device)
+        started, diagnosis = time.perf_counter(), Diagnosis(self._passes)
+        self.diagnosis_evaluations += diagnosis.measure(snapshot, coefficients, scale, self.steps - 1)
+        self.diagnosis_seconds += time.perf_counter() - started
+        return diagnosis
+
+    def _gradient_at(self, weights: Mapping[Tensor, Tensor]) -> dict[Tensor, Tensor]:
+        gradient, samples = self._passes.repeat(self._kept, weights, self._loss_scale)
+        self.repeated_samples += samples
+        return gradient
+
+    # Its figures and its state.
+
+    @property
+    def gradient_evaluations(self) -> int:
+        return self.full_pass_samples + 2 * self.batch_samples + self.repeated_samples
+
+    def metrics(self) -> dict[str, float]:
+        metrics: dict[str, float] = {
+            "snapshots": self.snapshots,
+            "gradient_evaluations": self.gradient_evaluations,
+            "full_pass_samples": self.full_pass_samples,
+        }
+        if self.snapshot is not None:
+            metrics |= {f"snapshot_{name}": norm for name, norm in self.snapshot.gradient_norms.items()}
+        metrics |= {name: count for name in _RARE_COUNTERS if (count := getattr(self, name))}
+        if self._options.diagnose_every:
+            metrics["diagnosis_seconds"] = self.diagnosis_seconds
+        return metrics | (self._diagnosis.figures() if self._diagnosis else {}) | self._optimizer_hooks.figures()
+
+    def _stored_snapshot(self) -> Snapshot | None:
+        return self.snapshot
+
+    def state_dict(self) -> dict[str, Any]:
+        snapshot = self._stored_snapshot() if self.state.is_current() else None
+        stored = snapshot and snapshot.state_dict(self.state.parameters, self.state.buffers())
+        return stamped("reducer", {"snapshot": stored, **{name: getattr(self, name) for name in _COUNTERS}})
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        state = upgrade("reducer", state)
+        self._passes.inspect(self.optimizer)
+        self.snapshot = state["snapshot"] and Snapshot.from_state_dict(state["snapshot"], self.state.parameters)
+        if self.snapshot and len(self.snapshot.buffers) != len(self.state.buffers()):
+            self.snapshot = None
+        for name in _COUNTERS:
+            setattr(self, name, state[name])
+
+
+def _add_to_gradients(terms: Iterable[tuple[Tensor, Tensor]], factor: float | None = None) -> None:
+    """In one op for all tensors. Without a factor, a term may itself become the gradient."""
+    totals, addends = [], []
+    for parameter, term in terms:
+        if (total := parameter.grad) is None:
+            parameter.grad = term if factor is None else term * factor
+        else:
+            totals.append(total)
+            addends.append(term)
+    if totals:
+        torch._foreach_add_(totals, addends, alpha=1 if factor is None else factor)
