@@ -60,15 +60,19 @@ nav:
       - Local steps: local-steps.md
   - Results:
       - Benchmarks: benchmarks.md
+      - Benchmarks on slow links: link-benchmarks.md
       - Performance: performance.md
       - The paper's claims: theory/claims.md
+      - Repeat the studies: studies.md
   - Reference:
       - API: api.md
       - Configuration: configuration.md
       - Data: data.md
       - Run folders: runs.md
-      - Compatibility: compatibility.md
+      - What the callback works with: compatibility.md
+      - Traffic: traffic.md
       - Glossary: glossary.md
+      - Changelog: CHANGELOG.md
   - Development:
       - Contributing: CONTRIBUTING.md
       - Architecture: architecture.md

@@ -1,5 +1,5 @@
 # @package _global_
-# python studies/study.py study_cifar_fast --untuned --seeds 1 data.test_time_augmentation=true data.root=...
+# python studies/study.py study_cifar_fast --untuned --seeds 1 data.test_time_augmentation=true data=imagefolder data.root=...
 # To tune, drop --untuned and add data.epochs=1 sweep=tuning, and --momentum for eigensign, muon, sgd and adamw.
 defaults: [cifar10_fast, _self_]
 

@@ -44,7 +44,7 @@ def warn_of_needless_orthogonalizing(settings: Settings, optimizers: Sequence[Op
 
 
 def with_outer_step(settings: Settings, optimizers: Sequence[Optimizer]) -> Settings:
-    """Called before the first step, and again once the round is chosen. docs/benchmarks.md has the evidence.
+    """Called before the first step, and again once the round is chosen. studies/README.md has the evidence.
 
     An outer step that is set in any part already stays as it is.
     """

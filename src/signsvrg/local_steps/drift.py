@@ -4,6 +4,9 @@
 
 The islands' c sum to zero, so this is c ← ½·c + ½·(this island's mean g − all islands' mean g). But v, unlike g,
 vanishes at a minimum, and so does the error of sending it in one bit.
+
+Training is unbiased only while the c sum to zero. So an island uses what it sent in place of its mean v, and one that
+compresses a part of the mean again takes on what that has changed.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence

@@ -60,12 +60,12 @@ class EigenSign(SignOptimizer):
     matrix W with the gradient v, and with U uniform on [−1, 1]:
 
         m ← β·m + (1 − β)·v,    u = (1 − β)·v + β·m,    r = Q_Lᵀ u Q_R
-        W ← (1 − γλ)·W − 0.3·γ · Q_L D_L sign(r + noise·A ⊙ U) D_R Q_Rᵀ
+        W ← (1 − γλ)·W − 0.3·γ · Q_L S_L sign(r + noise·A ⊙ U) S_R Q_Rᵀ
         A ← max(0.98·A, |r|)
-        L ← 0.8·L + 0.2·u R⁻¹ uᵀ,    R ← 0.8·R + 0.2·uᵀ L⁻¹ u        in every fifth step
+        C_L ← 0.8·C_L + 0.2·u C_R⁻¹ uᵀ,    C_R ← 0.8·C_R + 0.2·uᵀ C_L⁻¹ u        in every fifth step
 
-    After every `refresh_every` steps, Q_L and Q_R become the eigenvectors of L and R. D_L and D_R are diagonal, and
-    shorten the step a little where an eigenvalue is large. The sign in that basis is
+    After every `refresh_every` steps, Q_L and Q_R become the eigenvectors of C_L and C_R. S_L and S_R are diagonal,
+    and shorten the step a little where an eigenvalue is large. The sign in that basis is
     SPlus's (Frans et al., arXiv:2506.07254), after SOAP (Vyas et al., arXiv:2409.11321), and the covariances are
     KL-Shampoo's (Lin et al., arXiv:2509.03378). The proofs of the SignSVRG paper do not cover this method.
 

@@ -17,7 +17,7 @@ from torch.distributed.fsdp import fully_shard
 
 import signsvrg
 
-# Version 0.1 stored the sign optimizers, and run folders.
+# The first release, in v1, stored the sign optimizers, and run folders.
 
 OPTIMIZERS = {
     "signsvrg": lambda p: signsvrg.SignSVRG(p, 0.01, period=3.3, seed=1),
@@ -90,7 +90,7 @@ class StopIfAsked(Callback):
             os.kill(os.getpid(), signal.SIGTERM)
 
 
-# Version 0.2 added the compressed exchanges and local steps.
+# The second release, in v2, added the compressed exchanges and local steps.
 
 LOCAL = {"sync_every": 4, "correct_drift": True, "outer_lr": 0.9, "outer_momentum": 0.5}
 FLAT_STRATEGIES = {
@@ -170,7 +170,7 @@ def flat_loop(name, steps, stored=None):
     return states, (model.state_dict(), exchange.bits_sent)
 
 
-# Version 0.3 added islands, two bits, overlap, per-host checkpoints and sharding.
+# The third release, in v3, added islands, two bits, overlap, per-host checkpoints and sharding.
 
 # A save after the first epoch's 7 steps finds a message of these rounds in flight.
 OVERLAPPED = {"sync_every": 3, "overlap_steps": 2, "outer_lr": 1.5, "outer_momentum": 0.5, "orthogonalize": True}
@@ -278,7 +278,7 @@ def on_two_hosts(function, *arguments):
     return Job(4, function, *arguments, per_host=2, disks=DISKS)
 
 
-# Version 0.4 added EigenSign, the recursive estimator and svrg_auto.
+# The fourth release, in v4, added EigenSign, the recursive estimator and svrg_auto.
 
 ESTIMATOR_LOOPS = {
     "eigensign": (lambda model: signsvrg.EigenSign(model, 0.01, refresh_every=4, seed=1), None),
