@@ -16,6 +16,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from torch import Tensor, nn
 from torch.nn import functional
 
+from signsvrg.bench.image_files import Downloads
 from signsvrg.bench.image_sets import read_idx_set
 
 
@@ -39,8 +40,9 @@ def linear(inputs: int, outputs: int, bias: bool = True) -> nn.Linear:
 
 
 def images(root: Path, name: str) -> tuple[Tensor, Tensor]:
-    train, _ = read_idx_set(name, root, None, list("0123456789"))
-    return train.inputs / 255, train.targets
+    """The training images of "MNIST" or "FashionMNIST", from 0 to 1, and their labels."""
+    train, _ = read_idx_set(name, root / name / "raw", Downloads(False, None, root), 10)
+    return train.read(train.positions) / 255, train.labels
 
 
 def libsvm(name: str, root: Path) -> Problem:
@@ -56,7 +58,7 @@ def libsvm(name: str, root: Path) -> Problem:
 
 def softmax(root: Path) -> Problem:
     """20,000 images of Fashion-MNIST at half their side."""
-    x, y = (each[:20_000] for each in images(root / "FashionMNIST/raw", "fashion_mnist"))
+    x, y = (each[:20_000] for each in images(root, "FashionMNIST"))
 
     def loss(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
         return functional.cross_entropy(model(inputs), labels) + ridge(model, 1e-4)
@@ -118,7 +120,7 @@ def huber(root: Path) -> Problem:
 
 def svm(root: Path) -> Problem:
     """Odd against even digits on all of MNIST, with the squared hinge loss."""
-    x, y = images(root / "MNIST/raw", "mnist")
+    x, y = images(root, "MNIST")
 
     def loss(model: nn.Module, inputs: Tensor, signs: Tensor) -> Tensor:
         return (1 - signs * model(inputs)[:, 0]).relu().square().mean() + ridge(model, 1e-4)

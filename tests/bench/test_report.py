@@ -164,7 +164,7 @@ def test_figures_are_drawn_again_from_their_table_alone(write_run, monkeypatch):
     plotted = Plotted.from_csv(Path(shutil.copy(source, "again.csv")))
     (by_rate,) = plotted.by_rate
     assert (by_rate.axes["lr"].tolist(), by_rate.mean.tolist()) == ([0.01, 0.1, 1.0], [0.6, 0.975, 0.97])
-    low, high = figures.limits(plotted.curves("val_accuracy"))
+    low, high = figures.accuracy_limits(plotted.curves("val_accuracy"))
     assert figures.logit([0.95]) < low < high < figures.logit([0.985])
     monkeypatch.setattr(sys, "argv", ["signsvrg-report", "again.csv"])
     main()

@@ -101,7 +101,7 @@ def stored_models(**arguments):
     def save(trainer):
         trainer.save_checkpoint("model.ckpt")
         stored = torch.load("model.ckpt")["state_dict"]
-        last = trainer.strategy._exchange._rounds.outer.weights.whole.clone()
+        last = trainer.strategy._exchange.rounds.outer.weights.whole.clone()
         with trainer.strategy.agreed():
             found[trainer.global_step] = torch.cat([each.flatten() for each in stored.values()]), flat(trainer), last
 

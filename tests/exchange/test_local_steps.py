@@ -154,7 +154,7 @@ def refusals():
         lambda: LocalSteps(*build()[:2]),
         lambda: build(exchange="vote"),
         lambda: build(outer_momentum=1),
-        lambda: build()[2].load_state_dict({"format_version": 1, "rank": 0, "ranks": 9}),
+        lambda: (local := build()[2]).load_state_dict(entry_of(local.state_dict()) | {"ranks": 9}),
     ]
     for attempt in attempts:
         with pytest.raises(ValueError) as error:

@@ -24,7 +24,7 @@ def step():
     signsvrg.SignSGD([p], lr=1, backend="numba").step()
     assert (p == -1).all()
 step()
-from signsvrg.kernels.numba_backend import _serial
+from signsvrg.kernels.step.numba import _serial
 print(sum(_serial._dispatcher.stats.cache_hits.values()), _serial._dispatcher.stats.cache_path, signsvrg.__file__)
 """
 
@@ -33,7 +33,7 @@ import os, torch
 from torch.utils.data import DataLoader
 from signsvrg.kernels.table import Operand, Table
 from signsvrg.kernels.noise import noise_key
-from signsvrg.kernels.numba_backend import NumbaBackend, _parallel
+from signsvrg.kernels.step.numba import NumbaBackend, _parallel
 
 gradient, snapshot = torch.randn(2, 300_001)
 def step(*_):

@@ -109,11 +109,16 @@ def evaluating(optimizer: Any) -> Iterator[None]:
         return
     parameters = parameters_of(optimizer)
     weights = [parameter.detach().clone() for parameter in parameters]
+    members = [group["params"] for group in optimizer.param_groups]
+    for group in optimizer.param_groups:  # SPlus fails on a frozen weight, which has no running mean
+        group["params"] = [parameter for parameter in group["params"] if parameter.requires_grad]
     optimizer.eval()
     try:
         yield
     finally:
         optimizer.train()
+        for group, own in zip(optimizer.param_groups, members, strict=True):
+            group["params"] = own
         with torch.no_grad():  # its own way back rounds, and a run would depend on how often it is evaluated
             torch._foreach_copy_(parameters, weights)
 

@@ -1,5 +1,6 @@
 """Keeps out of the residuals what no optimizer would have applied. It takes no collective and no host-device sync."""
 
+import gc
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import reduce
@@ -47,6 +48,7 @@ class ResidualGuard:
         self._parameters: list[Tensor] = []
         self._indices: dict[Tensor, int] = {}
         self._optimized: set[Tensor] = set()
+        self._has_looked = False
         self._optimizers: Sequence[Optimizer] | None = ()
         self._hooked: WeakSet[Optimizer] = WeakSet()
         self._unapplied: dict[int, Tensor] = {}  # exchanged since its last step, and whether that was committed
@@ -97,8 +99,12 @@ class ResidualGuard:
 
     def _has_optimizer(self, index: int) -> bool:
         """A loop that applies gradients by hand shows no step, and keeps all its residuals."""
-        if not self._optimized and self._optimizers:  # a pass may be thrown away before the very first step
-            self._optimized.update(p for p in parameters_of(*self._optimizers) if p in self._indices)
+        if not (self._optimized or self._has_looked):  # a pass may be thrown away before the very first step
+            self._has_looked, optimizers = True, self._optimizers
+            if optimizers is None:  # `OneBitState` and `compress_shards` are given none
+                found = (each for each in gc.get_objects() if issubclass(type(each), Optimizer))
+                optimizers = [each for each in found if "param_groups" in vars(each)]
+            self._optimized.update(p for p in parameters_of(*optimizers) if p in self._indices)
         return self._parameters[index] in self._optimized
 
     @torch.no_grad()
