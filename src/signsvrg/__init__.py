@@ -17,7 +17,9 @@ from signsvrg.optim.hidden import hidden_matrices
 from signsvrg.optim.sign_sgd import EFSignSGD, SignSGD, SignSGDPlus
 from signsvrg.optim.sign_svrg import AdaptiveSignSVRG, SignSVRG
 from signsvrg.optim.snapshot import ReducedOptimizer, ReducedStep
+from signsvrg.optim.solver import SignSVRGSolver
 from signsvrg.svrg.isolation import in_extra_pass
+from signsvrg.svrg.minimize import minimize
 from signsvrg.svrg.reducer import VarianceReducer
 
 # Lightning takes seconds to import and brings torchvision and Triton along, so it is loaded on demand.
@@ -45,10 +47,12 @@ __all__ = [
     "SignSGD",
     "SignSGDPlus",
     "SignSVRG",
+    "SignSVRGSolver",
     "VarianceReducer",
     "compress_shards",
     "hidden_matrices",
     "in_extra_pass",
+    "minimize",
     "onebit_hook",
 ]
 

@@ -41,7 +41,7 @@ def _reducer_2(state: State) -> State:
 
 
 def _reducer_3(state: State) -> State:
-    return {"repeated_samples": 0, "diagnosis_evaluations": 0} | state
+    return dict.fromkeys(("batches", "repeated_samples", "spared_samples", "diagnosis_evaluations"), 0) | state
 
 
 def _strategy_2(state: State) -> State:

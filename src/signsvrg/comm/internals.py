@@ -37,3 +37,9 @@ def persistent_buffers(module: nn.Module) -> list[tuple[str, torch.Tensor]]:
 def enclosing_ddp() -> DistributedDataParallel | None:
     """The wrapper whose forward pass is running."""
     return DistributedDataParallel._get_active_ddp_module()
+
+
+def collectives_started() -> int:
+    """By this rank, in all its process groups."""
+    groups = dist.distributed_c10d._world.pg_map if dist.is_available() and dist.is_initialized() else ()
+    return sum(group._get_sequence_number_for_group() for group in groups)

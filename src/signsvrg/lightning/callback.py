@@ -3,6 +3,7 @@
 `SVRGCallback` only follows Lightning's hooks. `_Fit` turns them into calls to the engine of `svrg/engine.py`.
 """
 
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -23,11 +24,11 @@ from signsvrg.lightning.base import Mailbox
 from signsvrg.lightning.checkpoints.files import write_checkpoints_atomically
 from signsvrg.lightning.objective import Data, TrainerObjective, progress_of
 from signsvrg.lightning.strategy import SVRGStrategy
-from signsvrg.optim.snapshot import hooks_of
+from signsvrg.optim.snapshot import SolverHooks, hooks_of
 from signsvrg.svrg.extra_pass import Replica
 from signsvrg.svrg.isolation import copy_batch, in_extra_pass
-from signsvrg.svrg.recursive import build_engine
-from signsvrg.svrg.schedule import Coefficient, Estimator, Options, ReferenceBatches
+from signsvrg.svrg.reducer import engine_for
+from signsvrg.svrg.schedule import Coefficient, Estimator, Options, ReferenceBatches, StoreGradients
 
 
 class SVRGCallback(Callback):
@@ -64,6 +65,8 @@ class SVRGCallback(Callback):
             costs two gradients a sample and no full pass.
         diagnose_every: from step 0 on, every so many steps, take two passes over the data to add `variance_ratio`,
             `sign_agreement` and the true gradient's norms to `metrics()`. The run does not change.
+        store_gradients: "auto" keeps up to 1 GiB of the full pass's gradients, where training gets the same batches and
+            draws no random numbers. Such a step then costs one gradient and not two. Or pass a budget in bytes, or False.
     """
 
     def __init__(
@@ -79,6 +82,7 @@ class SVRGCallback(Callback):
         share_frozen: bool = False,
         estimator: Estimator = "snapshot",
         diagnose_every: int | None = None,
+        store_gradients: StoreGradients = "auto",
     ) -> None:
         self._options = Options(
             every_n_steps,
@@ -89,6 +93,7 @@ class SVRGCallback(Callback):
             share_frozen,
             estimator,
             diagnose_every,
+            store_gradients,
         )
         self._dataloader = dataloader
         self._logs = log
@@ -160,7 +165,7 @@ class SVRGCallback(Callback):
     def _convert_input(self, trainer: Trainer, convert: Callable, batch: Any) -> Any:
         """The first thing that the loop does with a loader's batch."""
         if trainer.training and not in_extra_pass():
-            self._running(trainer).note_raw_batch(batch)
+            batch = self._running(trainer).receive(batch)
         return convert(batch)
 
     def _batch_to_device(self, trainer: Trainer, transfer: Callable, *args: Any, **kwargs: Any) -> Any:
@@ -228,6 +233,10 @@ class SVRGCallback(Callback):
 
     @override
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        solver = self._fit and hooks_of(self._fit.engine.optimizer)
+        if isinstance(solver, SolverHooks) and not solver.result.converged and trainer.is_global_zero:
+            reason = solver.result.message if solver.finished else "The Trainer has stopped it. Raise max_epochs."
+            warnings.warn(f"SignSVRGSolver has not converged. {reason}", stacklevel=2)
         if trainer.local_rank == 0:
             self._mailbox.post(self.metrics())
         if self._fit:  # frees the device. A checkpoint that is saved after `fit` still needs the snapshot.
@@ -280,21 +289,36 @@ class _Fit:
         self._loaders = internals.train_loaders(trainer)
         self._delivery, progress = self._objective.delivery, progress_of(trainer)
         self._is_recursive, self._epoch, self._delivering = options.estimator == "recursive", -1, ExitStack()
-        self.engine = build_engine(trainer.lightning_module, self._objective, options, link, replica, progress)
+        self._options, self._has_new_data = options, False
+        self._arguments = trainer.lightning_module, self._objective, options, link, replica, progress
+        self.engine = engine_for(support.only_optimizer(trainer, "SVRGCallback"), options)(*self._arguments)
         self._follow_optimizer()
 
     def _follow_optimizer(self) -> None:
-        self.engine.use_optimizer(
-            support.only_optimizer(self._trainer, "SVRGCallback"), self._trainer.accumulate_grad_batches
-        )
+        optimizer, before = support.only_optimizer(self._trainer, "SVRGCallback"), self.engine
+        if (kind := engine_for(optimizer, self._options)) is not type(
+            before
+        ):  # as when the solver takes over from Adam
+            self.engine = kind(*self._arguments)
+            self.engine.take_counts_from(before)
+        self.engine.use_optimizer(optimizer, self._trainer.accumulate_grad_batches)
 
-    def note_raw_batch(self, batch: Any) -> None:
+    def receive(self, batch: Any) -> Any:
+        """Is given each batch as the loader made it, and returns the one to train on."""
+        if self._trainer.optimizers != [self.engine.optimizer]:
+            self._follow_optimizer()
+        before, self._loaders = self._loaders, internals.train_loaders(self._trainer)
+        if before is not self._loaders:
+            self._objective.load_data()
+            self._has_new_data |= self.engine.follow_data()
+        batch = self.engine.receive(batch)
         if self._is_recursive and self._epoch != self._trainer.current_epoch:
             self._epoch, self._delivery.looks_for_weights = self._trainer.current_epoch, True
         self._delivery.note_start(batch, self.engine.state.remember_generators())
         self._delivering = ExitStack()
         for snapshot in self.engine.snapshots_across_deliveries():
             self._delivering.enter_context(snapshot.attributes.delivering())
+        return batch
 
     def note_delivery(self, batch: Any) -> None:
         self._delivering.close()
@@ -308,17 +332,19 @@ class _Fit:
         return self._objective.loss(batch, *rest)
 
     def before_training_step(self, batch: Any, *rest: Any) -> None:
-        trainer, engine, delivery = self._trainer, self.engine, self._delivery
+        trainer, delivery = self._trainer, self._delivery
         delivery.check_arrival(batch)
         self._objective.takes_batch_index = bool(rest)
         loss_scale, weight = self.scaler.get_scale() if self.scaler else 1.0, 1 / trainer.accumulate_grad_batches
-        if trainer.optimizers != [engine.optimizer]:
+        if trainer.optimizers != [self.engine.optimizer]:  # by a hook since `receive`
             self._follow_optimizer()
+        engine = self.engine
         if trainer.global_step != self.step_begun or not engine.has_snapshot:  # a step's batches share one
             self.step_begun = trainer.global_step
-            requested = (self._data_changed() and not self._is_recursive) | self._wants_snapshot()
+            requested, self._has_new_data = self._has_new_data | self._wants_snapshot(), False
             loss = partial(self._loss_of_copy, delivery.repetition(), batch, *rest)
             self.took_snapshot = engine.begin_step(trainer.current_epoch, loss_scale, weight, loss, requested)
+            trainer.should_stop |= engine.finished
         if self._is_recursive and delivery.looks_for_weights and engine.snapshot:
             with engine.state.replayed(), engine.state.swapped_in(engine.snapshot), self._objective.quiet():
                 delivery.look_for_weights()
@@ -327,9 +353,3 @@ class _Fit:
             batch, partial(self._loss_of_copy, delivery.repetition(), kept, *rest), loss_scale * weight
         )
         delivery.forget()
-
-    def _data_changed(self) -> bool:
-        before, self._loaders = self._loaders, internals.train_loaders(self._trainer)
-        if before is not self._loaders:
-            self._objective.load_data()
-        return before is not self._loaders

@@ -93,17 +93,19 @@ class TrainerObjective:
             streams = [_cycle(each) if mode == "max_size_cycle" else each for each in passes]
             return map(self._join, at_positions(itertools.islice(itertools.zip_longest(*streams), count), positions))
 
-        return Pass(read, count, self._sources, seeks)
+        return Pass(read, count, self._sources, seeks, may_repeat=lambda: all(each.may_repeat() for each in passes))
 
     def _join(self, items: Iterable[WeightedBatch | None]) -> WeightedBatch:
         parts = [item or WeightedBatch(None, 0, 0.0) for item in items]
-        batches = [part.batch for part in parts]
-        batch = batches[0] if self._combined is None else internals.nested_like(self._combined, batches)
+        batch, original = (
+            batches[0] if self._combined is None else internals.nested_like(self._combined, batches)
+            for batches in ([part.batch for part in parts], [part.original for part in parts])
+        )
         samples, weight = sum(part.samples for part in parts), sum(part.weight for part in parts)
         if self._count_samples and samples:
             counted = self._count_samples(batch)
-            return WeightedBatch(batch, counted, counted * weight / samples)
-        return WeightedBatch(batch, samples, weight)
+            return WeightedBatch(batch, counted, counted * weight / samples, original)
+        return WeightedBatch(batch, samples, weight, original)
 
     def sizes(self) -> list[int | None]:
         return [source.size() for source in self._sources]

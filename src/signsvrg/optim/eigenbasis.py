@@ -1,4 +1,4 @@
-"""The bases in which EigenSign takes its signs: how they are applied, and how they are renewed.
+"""The bases in which EigenSign and the solver take their signs: how they are applied, and how they are renewed.
 
 A side of a matrix is cut into equal blocks, each with a covariance and an orthogonal basis of its own. So the state
 of one side of n matrices has the shape (n, blocks, size, size). A covariance is kept in its own basis, where it is
@@ -55,12 +55,15 @@ def new_sides(like: Tensor, count: int, rows: int, columns: int, max_side: int) 
     longer_block = min(max(max_side // _SHORT_BLOCKS, 1), max(_WIDEST * min(rows, columns), _SMALL_BLOCK))
 
     def side(length: int, is_longer: bool) -> Side:
-        blocks = -(-length // (longer_block if is_longer else max_side))
-        size = -(-length // blocks)
-        basis = torch.eye(size, dtype=like.dtype, device=like.device).repeat(count, blocks, 1, 1)
+        basis = identity_basis(like, count, length, longer_block if is_longer else max_side)
         return Side(basis, torch.zeros_like(basis))
 
     return side(rows, rows > columns), side(columns, rows <= columns)
+
+
+def identity_basis(like: Tensor, count: int, length: int, largest_block: int) -> Tensor:
+    blocks = -(-length // largest_block)
+    return torch.eye(-(-length // blocks), dtype=like.dtype, device=like.device).repeat(count, blocks, 1, 1)
 
 
 def padded_length(basis: Tensor) -> int:
@@ -137,7 +140,7 @@ def in_batches(items: Sequence[Item], size: Callable[[Item], int]) -> Iterator[l
 
 def _renew_batch_(sides: Sequence[Side]) -> None:
     old, covariances = (torch.cat([each.flatten(0, 1) for each in tensors]) for tensors in zip(*sides, strict=True))
-    values, vectors = _decompose(covariances)
+    values, vectors = decompose(covariances)
     new = old @ vectors
     # One Newton-Schulz step. Without it the rounding errors of all renewals would add up, and quickly so in TF32.
     new = torch.baddbmm(new, new, new.mT @ new, beta=1.5, alpha=-0.5)
@@ -149,7 +152,7 @@ def _renew_batch_(sides: Sequence[Side]) -> None:
         torch._foreach_copy_(tensors, [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)])
 
 
-def _decompose(covariances: Tensor) -> tuple[Tensor, Tensor]:
+def decompose(covariances: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors, with NaN for a matrix on which the solver fails."""
     try:
         return torch.linalg.eigh(covariances)
@@ -157,5 +160,5 @@ def _decompose(covariances: Tensor) -> tuple[Tensor, Tensor]:
         if len(covariances) == 1:
             failed = torch.full_like(covariances, torch.nan)
             return failed[:, 0], failed
-    values, vectors = zip(*map(_decompose, covariances.split(1)), strict=True)
+    values, vectors = zip(*map(decompose, covariances.split(1)), strict=True)
     return torch.cat(values), torch.cat(vectors)

@@ -3,6 +3,7 @@
 `SnapshotHooks` has the calls that it makes. `ReducedOptimizer` is their public form, on which users write methods.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
+from signsvrg.optim.convergence import SolverResult
 from signsvrg.optim.inspection import parameters_of, wrapped_by
 from signsvrg.optim.stepping import Ranks, Stepper
 
@@ -124,6 +126,41 @@ class SnapshotHooks:
 
     def figures(self) -> dict[str, float]:
         return {}
+
+
+Observer = Callable[[Mapping[Tensor, Tensor], float, float], None]
+"""Is given a batch's gradient, a factor that it still lacks, and the batch's weight."""
+
+
+class SolverHooks(SnapshotHooks, ABC):
+    """The further calls to an optimizer that judges each snapshot, and stops by itself. All ranks make them."""
+
+    @property
+    @abstractmethod
+    def finished(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def result(self) -> SolverResult: ...
+
+    @abstractmethod
+    def start_anew(self) -> None:
+        """The loss or the model has changed."""
+
+    @abstractmethod
+    def begin_pass(self) -> Observer | None:
+        """Before a snapshot. It may ask to see each batch's gradient."""
+
+    @abstractmethod
+    def judge(self, snapshot: Snapshot, loss: float, passes: float, round_steps: int, round_passes: float) -> bool:
+        """Returns False if it has put earlier weights back, and needs a snapshot of those.
+
+        `passes` have been spent so far. The next round would have `round_steps`, and cost `round_passes`.
+        """
+
+    @abstractmethod
+    def put_back_best(self) -> None:
+        """Leaves the best snapshot's weights in the model."""
 
 
 def hooks_of(optimizer: Optimizer) -> SnapshotHooks:

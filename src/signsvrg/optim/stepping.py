@@ -33,6 +33,8 @@ class Ranks(Protocol):
 
     def broadcast_(self, tensors: Sequence[Tensor], source: int = 0) -> None: ...
 
+    def sum_(self, tensors: Sequence[Tensor]) -> None: ...
+
 
 @dataclass
 class Step:

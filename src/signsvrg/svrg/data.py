@@ -11,7 +11,7 @@ import math
 import random
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -38,6 +38,8 @@ class WeightedBatch:
     batch: Any
     samples: int
     weight: float
+    original: Any = None  # as the loader gave it. `batch` is a copy, which the loss may write to.
+    key: Hashable | None = None  # by which a step finds its stored gradient, if not by its content
 
 
 @dataclass
@@ -49,6 +51,8 @@ class Pass:
     origin: object  # the same for all passes over the same data
     seeks: bool = False  # reaches a position without loading the batches before it
     epoch: int | None = None  # the batches of training's epoch, where that covers more or less than the data once
+    may_repeat: Callable[[], bool] = bool  # whether training may get the very same batches
+    is_resident: bool = False  # its batches are held in memory anyway
 
     def __iter__(self) -> Iterator[WeightedBatch]:
         return self.read(None)
@@ -216,7 +220,7 @@ class ReferenceData:
         else:
             samples = collated or certain_samples(batch, getattr(self._source, "batch_size", None))
         # Even a collated batch may be a view of the data set, and the loss function may write to it.
-        return WeightedBatch(copy_batch(batch), samples, samples * share)
+        return WeightedBatch(copy_batch(batch), samples, samples * share, batch)
 
 
 class _Indexed(ReferenceData):
@@ -243,7 +247,7 @@ class _Indexed(ReferenceData):
                 return self._read(plans.whole(draw, mixes_samples))
             return self._read(plans.at(draw, range(batches) if positions is None else positions))
 
-        return Pass(read, batches, self, seeks=True, epoch=length(self._source))
+        return Pass(read, batches, self, seeks=True, epoch=length(self._source), may_repeat=lambda: plans.fixed)
 
     def _read(self, plan: list[Planned]) -> Iterator[WeightedBatch]:
         self._indices[:] = (indices if self._collated else indices[0] for indices, _ in plan)
@@ -290,7 +294,9 @@ class _ReadThrough(ReferenceData):
             lambda positions: self._read(positions, batches, from_start),
             batches,
             self,
-            isinstance(self._source, Sequence),
+            seeks=isinstance(self._source, Sequence),
+            may_repeat=lambda: batches is not None,
+            is_resident=isinstance(self._source, list | tuple),
         )
 
     def _probe_for_cursor(self) -> bool:

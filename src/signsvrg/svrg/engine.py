@@ -1,7 +1,7 @@
 """Takes snapshots and builds v. `VarianceReducer` and `SVRGCallback` only tell it when."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -14,16 +14,17 @@ from signsvrg.devices import upload, wait_for_stream
 from signsvrg.migrate import stamped, upgrade
 from signsvrg.norms import first_non_finite, non_finite_error
 from signsvrg.optim.snapshot import Snapshot, hooks_of, require_whole
-from signsvrg.svrg.data import Draws, likely_samples
+from signsvrg.svrg.data import Draws, Pass, likely_samples
 from signsvrg.svrg.diagnosis import Diagnosis, MismatchCheck
 from signsvrg.svrg.extra_pass import ExtraPasses, KeptBatch, Loss, Objective, Replica, Terms
-from signsvrg.svrg.full_pass import FullPass, Progress
+from signsvrg.svrg.full_pass import FullPass, Mean, Progress, Watch
 from signsvrg.svrg.isolation import ModelState
 from signsvrg.svrg.schedule import Options, Schedule
+from signsvrg.svrg.stored import StoredGradients, content_key
 from signsvrg.validation import require_number
 
-_RARE_COUNTERS = ("repeated_samples", "diagnosis_evaluations")  # shown only if they are not zero
-_COUNTERS = ("snapshots", "steps", "full_pass_samples", "batch_samples", *_RARE_COUNTERS)
+_RARE_COUNTERS = ("repeated_samples", "spared_samples", "diagnosis_evaluations")  # shown only if they are not zero
+_COUNTERS = ("snapshots", "steps", "batches", "full_pass_samples", "batch_samples", *_RARE_COUNTERS)
 
 
 class Engine:
@@ -47,17 +48,19 @@ class Engine:
         self._objective, self._asked, self._link, self._replica = objective, options, link, replica
         self._progress, self._mismatch, self._hooks = progress, MismatchCheck(options.on_mismatch), self._passes.hooks
         self.snapshot: Snapshot | None = None
-        self.snapshots = self.steps = 0
+        self.snapshots = self.steps = self.batches = 0
         self.full_pass_samples = 0  # of all ranks
         self.batch_samples = 0  # of all ranks, taking their batches to be as large as this rank's
         self.repeated_samples = 0  # of all ranks, in an optimizer's own `gradient_at`
+        self.spared_samples = 0  # those of `batch_samples` that took no extra pass
         self.diagnosis_evaluations, self.diagnosis_seconds = 0, 0.0  # no part of training's cost
         self._diagnosis: Diagnosis | None = None
         self._kept: list[KeptBatch] = []
+        self._key: Hashable | None = None  # of the current batch
         self._loss_scale = self._batch_scale = 1.0
         self._pending: tuple[Terms, float] | None = None
         self._alpha, self._epoch, self._sizes = 1.0, -1, objective.sizes()
-        self._at_snapshot = self._has_v = self._shows_v = self._has_new_hooks = False
+        self._at_snapshot = self._has_v = self._shows_v = self._has_new_hooks = self._found_stored = False
 
     def use_optimizer(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
         """Call it before anything else, and again for an optimizer that replaces this one."""
@@ -69,7 +72,11 @@ class Engine:
         draws = self._new_draws()
         draws.require_end(whole := self._objective.full_pass(0, False, draws))
         self.schedule = Schedule(self._options, whole, self._link)
-        self._full_pass = FullPass(self._passes, draws, self._progress, self._optimizer_hooks.stepper.sends_signs)
+        # DDP would not count a weight as used that only the stored gradient reaches.
+        may_store = not (self._replica and self._replica.notes_use) and self._options.gradient_budget
+        self._stored = StoredGradients(self._options.gradient_budget if may_store and self._may_store(whole) else 0)
+        sends_signs = self._optimizer_hooks.stepper.sends_signs
+        self._full_pass = FullPass(self._passes, draws, self._stored, self._progress, sends_signs)
         self._passes.inspect(optimizer)
         self._optimizer_hooks.join(self._passes.names, self._link)
         self._optimizer_hooks.use_batches(self._gradient_at)
@@ -83,6 +90,25 @@ class Engine:
 
     def _new_draws(self) -> Draws:
         return Draws(self._options.sampled_batches)
+
+    def _may_store(self, whole: Pass) -> bool:
+        return whole.may_repeat()
+
+    @property
+    def finished(self) -> bool:
+        """Whether the optimizer has stopped by itself."""
+        return False
+
+    def follow_data(self) -> bool:
+        """The objective has other loaders. Returns whether that calls for a snapshot."""
+        return True
+
+    def receive(self, batch: Any) -> Any:
+        """Is given each batch as the loader made it, and returns the one to train on."""
+        if self._stored.budget and not self._found_stored and self.batches > 2 * (self.schedule.epoch_length or 0):
+            self._stored.close()  # the batches do not repeat
+        self._key = content_key(batch) if self._stored.budget else None
+        return batch
 
     @property
     def keeps_batches(self) -> bool:
@@ -120,19 +146,21 @@ class Engine:
     def _renew_snapshot(self, epoch: int, loss: Loss, scales: tuple[float, float], requested: bool) -> bool:
         snapshot = self.snapshot
         due = (
-            self._has_changed(epoch)
-            or requested
+            self._is_outdated(epoch, requested)
             or snapshot is None
-            or not self._passes.fits(snapshot)
             or self.schedule.is_due(snapshot, self.steps, epoch, self._optimizer_hooks)
         )
         if snapshot and not (due or self.has_snapshot):  # it was loaded
             self._fill(snapshot, loss, scales[0] * scales[1], is_current=False)
-            due = not self._full_pass.reproduces(snapshot, *scales)
+            due = not self._full_pass.reproduces(snapshot, scales)
         if due:
             del snapshot
             self._take_snapshot(epoch, loss, *scales)
         return due
+
+    def _is_outdated(self, epoch: int, requested: bool) -> bool:
+        """Whether the loss is no longer the function that the snapshot was taken of."""
+        return self._has_changed(epoch) or requested or not (self.snapshot is None or self._passes.fits(self.snapshot))
 
     def _has_changed(self, epoch: int) -> bool:
         """Whether the size of the data or the hooks that change gradients have. It also looks for readers of `.grad`.
@@ -172,6 +200,17 @@ class Engine:
             self._replica.late_parameters.broadcast_new(self.state.parameters)
 
     def _take_snapshot(self, epoch: int, loss: Loss, loss_scale: float, weight: float) -> None:
+        self._pass_at_new_snapshot(epoch, loss, loss_scale, weight)
+
+    def _pass_at_new_snapshot(
+        self,
+        epoch: int,
+        loss: Loss,
+        loss_scale: float,
+        weight: float,
+        watch: Watch | None = None,
+        may_fail: bool = False,
+    ) -> Mean:
         self._prepare_for_snapshot()
         with self.state.replayed():
             seeds = own_seed = torch.randint(2**62, (1,), device="cpu") + self.snapshots
@@ -179,9 +218,11 @@ class Engine:
             seeds = self._link.uncounted().all_gather(upload(own_seed, self._link.device))().flatten()
         snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, {}, [], self._passes.setting(), seeds)
         self._fill(snapshot, loss, loss_scale * weight, is_current=True)
-        self.full_pass_samples += self._full_pass.take(snapshot, int(own_seed), loss_scale, weight)
+        mean = self._full_pass.take(snapshot, int(own_seed), (loss_scale, weight), watch, may_fail)
+        self.full_pass_samples += mean.samples
         self.snapshot, self.snapshots = snapshot, snapshot.number
         self._optimizer_hooks.snapshot_taken(snapshot)
+        return mean
 
     # For each batch: v.
 
@@ -191,16 +232,19 @@ class Engine:
         self._pending = None
         self._mismatch.drop()
         (self._alpha, rho), self._batch_scale = self._coefficients(), scale
-        samples = int((self._options.count_samples or likely_samples)(batch))
-        self.batch_samples += samples * (self._link.size if self._link else 1)
+        samples, ranks = self._count_samples(batch), self._link.size if self._link else 1
+        self.batches, self.batch_samples = self.batches + 1, self.batch_samples + samples * ranks
         if (every := self._options.diagnose_every) and (self.steps - 1) % every == 0:
             self._diagnosis = self._diagnosis or self._diagnose(self.snapshot, (self._alpha, rho), scale or 1.0)
             self._diagnosis.batches += 1
         if self.keeps_batches:
             self.state.fill_state(now := Snapshot(0, 0, 0, {}, [], []))
             self._kept.append(KeptBatch(loss, scale, samples, now, self.state.remember_generators()))
-        with self.state.replayed():
-            terms = self._passes.differentiate(self.snapshot, scale, loss)
+        if terms := self._stored.get(self._key, scale):
+            self._found_stored, self.spared_samples = True, self.spared_samples + samples * ranks
+        else:
+            with self.state.replayed():
+                terms = self._passes.differentiate(self.snapshot, scale, loss)
         if self._at_snapshot and (self._alpha or self._options.estimator == "recursive"):
             self._mismatch.expect(terms or [], self.steps - 1)
         if terms:  # only now, since the user's hooks have to see a gradient as the real pass would give it
@@ -209,6 +253,9 @@ class Engine:
         self._pending = ([], 0.0) if terms is None else (terms, scale * rho)
         self._hooks.begin_real_pass()
         self._at_snapshot = False
+
+    def _count_samples(self, batch: Any) -> int:
+        return int((self._options.count_samples or likely_samples)(batch))
 
     @torch.no_grad()
     def before_backward(self) -> None:
@@ -275,7 +322,7 @@ class Engine:
 
     @property
     def gradient_evaluations(self) -> int:
-        return self.full_pass_samples + 2 * self.batch_samples + self.repeated_samples
+        return self.full_pass_samples + 2 * self.batch_samples - self.spared_samples + self.repeated_samples
 
     def metrics(self) -> dict[str, float]:
         metrics: dict[str, float] = {
@@ -289,6 +336,9 @@ class Engine:
         if self._options.diagnose_every:
             metrics["diagnosis_seconds"] = self.diagnosis_seconds
         return metrics | (self._diagnosis.figures() if self._diagnosis else {}) | self._optimizer_hooks.figures()
+
+    def take_counts_from(self, other: "Engine") -> None:
+        vars(self).update({name: getattr(other, name) for name in _COUNTERS})
 
     def _stored_snapshot(self) -> Snapshot | None:
         return self.snapshot

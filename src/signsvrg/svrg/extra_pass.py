@@ -126,6 +126,9 @@ class ExtraPasses:
         self.hooks.follow(self.state.parameters, self.state.modules)
         self.names = optimizer_names(optimizer) | {p: name for name, p in self._model.named_parameters()}
 
+    def name_of(self, module: nn.Module) -> str:
+        return next(name for name, each in self._model.named_modules() if each is module) or "the model"
+
     def trainable(self) -> list[Tensor]:
         return [parameter for parameter in self.optimized if parameter.requires_grad]
 

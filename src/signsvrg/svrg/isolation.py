@@ -3,6 +3,7 @@
 import copy
 import gc
 import itertools
+import pickle
 import random
 import signal
 import threading
@@ -67,7 +68,7 @@ def _parts(value: Any) -> Iterable[Any]:
     return attributes.values() if type(attributes := getattr(value, "__dict__", None)) is dict else ()
 
 
-def _saved(generator: Any) -> Callable[[], None]:
+def _saved(generator: Any) -> partial[None]:
     if isinstance(generator, np.random.Generator):
         return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
     if generator is random or isinstance(generator, random.Random):
@@ -87,6 +88,13 @@ def remember(devices: Iterable[torch.device] = (), generators: Iterable[Any] = (
             restore()
 
     return rewind
+
+
+def positions(devices: Iterable[torch.device], generators: Iterable[Any]) -> list[Any]:
+    """Of the generators that `remember` covers. The lists differ once any has drawn a number."""
+    states = [torch.get_device_module(device).get_rng_state(device) for device in devices]
+    states += [_saved(each).args[-1] for each in (torch.default_generator, random, np.random, *generators)]
+    return [each.numpy().tobytes() if isinstance(each, Tensor) else pickle.dumps(each) for each in states]
 
 
 @contextmanager
@@ -252,6 +260,9 @@ class ModelState:
 
     def remember_generators(self) -> Callable[[], None]:
         return remember(self.devices, self._generators)
+
+    def generator_positions(self) -> list[Any]:
+        return positions(self.devices, self._generators)
 
     def replayed(self) -> Any:
         return replayed(self.devices, self._generators)

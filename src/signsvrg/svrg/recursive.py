@@ -4,16 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
 from signsvrg.norms import first_non_finite
 from signsvrg.optim.snapshot import Snapshot
-from signsvrg.svrg.data import Draws
+from signsvrg.svrg.data import Draws, Pass
 from signsvrg.svrg.engine import Engine
-from signsvrg.svrg.extra_pass import Loss, Objective
-from signsvrg.svrg.schedule import Options
+from signsvrg.svrg.extra_pass import Loss
 
 
 class RecursiveEngine(Engine):
@@ -39,6 +37,14 @@ class RecursiveEngine(Engine):
     @override
     def _new_draws(self) -> Draws:
         return Draws(1)  # nothing is drawn, so the data need not end
+
+    @override
+    def _may_store(self, whole: Pass) -> bool:
+        return False
+
+    @override
+    def follow_data(self) -> bool:
+        return False
 
     @override
     def _renew_snapshot(self, epoch: int, loss: Loss, scales: tuple[float, float], requested: bool) -> bool:
@@ -92,8 +98,3 @@ class RecursiveEngine(Engine):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self._next = None
-
-
-def build_engine(model: nn.Module, objective: Objective, options: Options, *rest: Any) -> Engine:
-    """The engine of the estimator that the options name. It takes the arguments of `Engine`."""
-    return (RecursiveEngine if options.estimator == "recursive" else Engine)(model, objective, options, *rest)

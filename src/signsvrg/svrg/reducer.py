@@ -14,13 +14,15 @@ from torch.optim import Optimizer
 
 from signsvrg.comm.link import Link
 from signsvrg.optim.inspection import parameters_of
-from signsvrg.optim.snapshot import hooks_of
+from signsvrg.optim.snapshot import SolverHooks, hooks_of
 from signsvrg.svrg.data import Draws, Pass, ReferenceData, columns, reference_data
+from signsvrg.svrg.engine import Engine
 from signsvrg.svrg.extra_pass import Replica
 from signsvrg.svrg.full_pass import tqdm_bar
 from signsvrg.svrg.isolation import copy_batch
-from signsvrg.svrg.recursive import build_engine
-from signsvrg.svrg.schedule import Coefficient, Estimator, Options, ReferenceBatches
+from signsvrg.svrg.recursive import RecursiveEngine
+from signsvrg.svrg.schedule import Coefficient, Estimator, Options, ReferenceBatches, StoreGradients
+from signsvrg.svrg.solving import SolverEngine
 
 
 @dataclass
@@ -56,6 +58,12 @@ class _Objective:
 
     def quiet(self) -> AbstractContextManager[Any]:
         return self.replica.unsynchronized() if self.replica else nullcontext()
+
+
+def engine_for(optimizer: Optimizer, options: Options) -> type[Engine]:
+    if isinstance(hooks_of(optimizer), SolverHooks):
+        return SolverEngine
+    return RecursiveEngine if options.estimator == "recursive" else Engine
 
 
 class VarianceReducer:
@@ -96,6 +104,8 @@ class VarianceReducer:
             costs two gradients a sample and no full pass.
         diagnose_every: from step 0 on, every so many steps, take two passes over the data to add `variance_ratio`,
             `sign_agreement` and the true gradient's norms to `metrics()`. The run does not change.
+        store_gradients: "auto" keeps up to 1 GiB of the full pass's gradients, where training gets the same batches and
+            draws no random numbers. Such a step then costs one gradient and not two. Or pass a budget in bytes, or False.
     """
 
     def __init__(
@@ -115,6 +125,7 @@ class VarianceReducer:
         share_frozen: bool = False,
         estimator: Estimator = "snapshot",
         diagnose_every: int | None = None,
+        store_gradients: StoreGradients = "auto",
     ) -> None:
         options = Options(
             every_n_steps,
@@ -125,6 +136,7 @@ class VarianceReducer:
             share_frozen,
             estimator,
             diagnose_every,
+            store_gradients,
         )
         link = replica = None
         wrapper = next((m for m in model.modules() if isinstance(m, DistributedDataParallel)), None)
@@ -137,10 +149,11 @@ class VarianceReducer:
                 "inside it, or each rank would get a μ of its own. FSDP and DeepSpeed are not supported."
             )
         objective = _Objective(loss_fn, partial(reference_data, loader, count_samples), replica)
-        self._engine = build_engine(model, objective, options, link, replica, tqdm_bar if progress_bar else None)
+        self._engine = engine_for(optimizer, options)(
+            model, objective, options, link, replica, tqdm_bar if progress_bar else None
+        )
         self._engine.use_optimizer(optimizer)
         self._optimizer, self._loss_fn, self._scaler = optimizer, loss_fn, scaler
-        self._batches = 0
 
     @property
     def snapshots(self) -> int:
@@ -163,19 +176,23 @@ class VarianceReducer:
         and `EigenSign` then want `reference_batches=32 * n`.
 
         Args:
-            batch: as the loader gave it.
+            batch: as the loader gave it. `SignSVRGSolver` gets one of its fixed batches in its place, and once it has
+                finished, nothing is evaluated and None is returned.
             weight: the factor on this batch's gradient.
             accumulate: add to `.grad`, since the batch belongs to the same step as the one before it.
         """
+        batch = self._engine.receive(batch)
         _require_raw(batch, self._optimizer)
         kept = copy_batch(batch) if self._engine.keeps_batches else batch
         engine, loss_of_copy = self._engine, lambda: self._loss_fn(copy_batch(kept))
         loss_scale = self._scaler.get_scale() if self._scaler else 1.0
         if not accumulate or not engine.has_snapshot:
             self._optimizer.zero_grad()
-            epoch = self._batches // length if (length := engine.schedule.epoch_length) else 0
+            epoch = engine.batches // length if (length := engine.schedule.epoch_length) else 0
             engine.begin_step(epoch, loss_scale, weight, loss_of_copy)
-        self._batches += 1
+        if engine.finished:
+            engine.before_step()
+            return None
         engine.snapshot_pass(batch, loss_of_copy, weight * loss_scale)
         loss = self._loss_fn(batch)
         if loss is None:
@@ -192,12 +209,11 @@ class VarianceReducer:
 
     def state_dict(self) -> dict[str, Any]:
         """The snapshot, μ and the counters. Without them a resumed run starts with a new snapshot."""
-        return {**self._engine.state_dict(), "batches": self._batches}
+        return self._engine.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Goes on from what `state_dict` returned. Load the model first."""
         self._engine.load_state_dict(state_dict)
-        self._batches = state_dict["batches"]
 
 
 def _require_raw(batch: Any, optimizer: Optimizer) -> None:

@@ -9,10 +9,12 @@ from signsvrg.comm.link import Link
 from signsvrg.optim.snapshot import Snapshot, SnapshotHooks
 from signsvrg.svrg.data import Pass
 from signsvrg.svrg.diagnosis import MODES
+from signsvrg.svrg.stored import BUDGET
 from signsvrg.validation import require_count, require_number
 
 Coefficient = float | Callable[[int], float]
 ReferenceBatches = int | Literal["all"]
+StoreGradients = Literal["auto"] | bool | int
 Estimator = Literal["snapshot", "recursive"]
 _RECURSIVE_COEFFICIENT = 0.9
 
@@ -27,6 +29,7 @@ class Options:
     share_frozen: bool
     estimator: Estimator
     diagnose_every: int | None
+    store_gradients: StoreGradients = "auto"
 
     def __post_init__(self) -> None:
         if self.estimator not in get_args(Estimator):
@@ -46,6 +49,13 @@ class Options:
             require_number("coefficient", self.coefficient)
         if self.reference_batches not in (None, "all"):
             require_count("reference_batches (the alternative to 'all')", self.reference_batches)
+        if self.store_gradients not in ("auto", True, False):
+            require_count("store_gradients (in bytes, as the alternative to 'auto' or False)", self.store_gradients)
+
+    @property
+    def gradient_budget(self) -> int:
+        """In bytes."""
+        return BUDGET if self.store_gradients in ("auto", True) else int(self.store_gradients)
 
     @property
     def sampled_batches(self) -> int | None:

@@ -1,0 +1,231 @@
+"""The engine under `SignSVRGSolver`. It fixes the batches, so that the loss is one function and every g̃ is stored."""
+
+import itertools
+import random
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from typing_extensions import override
+
+from signsvrg.optim.snapshot import SolverHooks
+from signsvrg.svrg.data import Draws, Pass, WeightedBatch, columns
+from signsvrg.svrg.engine import Engine
+from signsvrg.svrg.extra_pass import ExtraPasses, Loss, Objective
+from signsvrg.svrg.full_pass import Evaluated, mixes_samples
+from signsvrg.svrg.isolation import copy_batch, reseed
+from signsvrg.svrg.stored import BUDGET, content_key
+
+_LEAST_STEPS = 8  # in a round. With fewer, a sign's step could not tell a far minimum from a near one.
+_CHECK_EVERY = 16  # batches that are read again
+
+
+class FixedBatches(Draws):
+    """One reading of the data. It is kept if it fits the budget, and is otherwise read again under the same seeds.
+
+    Steps take kept batches in a random order, and others in the order of the reading.
+    """
+
+    def __init__(self, passes: ExtraPasses) -> None:
+        super().__init__(None)
+        self._passes, self._keys = passes, list[bytes | None]()
+        self._kept: list[WeightedBatch] | None = None
+        self._reading: Iterator[WeightedBatch] = iter(())
+        self._position, self._order = -1, (-1, list[int]())
+        self.batches = 0
+
+    def load(self) -> bool:
+        """Reads the data, and returns whether it differs from what was read before."""
+        self._keys, before, kept, size = [], self._keys, list[WeightedBatch](), 0
+        self._kept, self._position = None, -1
+        for index, item in enumerate(self._read(self._passes.objective)):
+            if index % _CHECK_EVERY == 0:
+                self._keys.append(content_key(item.batch))
+            size += 0 if self._is_resident else sum(getattr(column, "nbytes", 0) for column in columns(item.batch))
+            kept.append(replace(item, batch=item.original if self._is_resident else item.batch, original=None))
+            self.batches = index + 1
+            if size > BUDGET:
+                kept.clear()
+        if not self._keys:
+            raise ValueError("The loader gave no samples. Check that the data is not empty and can be read twice.")
+        self._kept = kept or None
+        return self._keys != before
+
+    def _read(self, objective: Objective) -> Iterator[WeightedBatch]:
+        state, link, items = self._passes.state, self._passes.link, None
+        for index in itertools.count():
+            with state.replayed():
+                reseed(index + ((link.rank + 1 if link else 1) << 32))
+                if items is None:
+                    whole = objective.full_pass(0, mixes_samples(state), self)
+                    self.require_end(whole)
+                    items, self._is_resident = (item for item in whole if item.weight), whole.is_resident
+                if (item := next(items, None)) is None:
+                    return
+            yield replace(item, key=index)
+
+    def _read_again(self, objective: Objective) -> Iterator[WeightedBatch]:
+        index = -1
+        for index, item in enumerate(self._read(objective)):
+            if index >= self.batches or (
+                index % _CHECK_EVERY == 0 and content_key(item.batch) != self._keys[index // _CHECK_EVERY]
+            ):
+                raise _changing_data()
+            yield item
+        if index + 1 < self.batches:
+            raise _changing_data()
+
+    @override
+    def of(self, whole: Pass, draw: int) -> Pass:
+        def read(_: object) -> Iterator[WeightedBatch]:
+            if self._kept is None:
+                return self._read_again(self._passes.objective)
+            return (replace(item, batch=copy_batch(item.batch)) for item in self._kept)
+
+        return Pass(read, self.batches, self)
+
+    def at(self, position: int) -> WeightedBatch:
+        """The batch that training takes after `position` others."""
+        epoch, place = divmod(position, self.batches)
+        if self._kept is not None:
+            if self._order[0] != epoch or len(self._order[1]) != self.batches:
+                self._order = epoch, random.Random(epoch).sample(range(self.batches), self.batches)
+            item = self._kept[self._order[1][place]]
+            return replace(item, batch=copy_batch(item.batch))
+        if not place or position != self._position:
+            self._reading = itertools.islice(self._read_again(self._passes.objective.afresh()), place, None)
+        self._position = position + 1
+        return next(self._reading)
+
+
+def _changing_data() -> ValueError:
+    return ValueError(
+        f"The solver needs the same batches in every round. These take more than {BUDGET / 2**30:g} GiB, so they are "
+        "read again, and they came out differently. Turn off augmentation and any shuffling that has a generator of "
+        "its own, or pass a list of the batches."
+    )
+
+
+class SolverEngine(Engine):
+    _solver: SolverHooks
+
+    @override
+    def use_optimizer(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
+        asked = self._asked
+        if asked.every_n_steps or asked.sampled_batches or asked.coefficient not in (None, 1):
+            raise ValueError(
+                "SignSVRGSolver times its own snapshots, and needs their exact gradient. Leave every_n_steps, "
+                "reference_batches and coefficient unset."
+            )
+        self._fixed, self._is_new, self._samples, self._key = FixedBatches(self._passes), False, 0, None
+        super().use_optimizer(optimizer, batches_a_step)
+        assert isinstance(self._optimizer_hooks, SolverHooks)
+        self._solver, self._batches_a_step = self._optimizer_hooks, batches_a_step
+        self._fixed.load()
+
+    @override
+    def _new_draws(self) -> Draws:
+        return self._fixed
+
+    @override
+    def _may_store(self, whole: Pass) -> bool:
+        return True
+
+    @property
+    @override
+    def finished(self) -> bool:
+        return self._solver.finished
+
+    @override
+    def follow_data(self) -> bool:
+        changed = self._fixed.load()
+        if self._link:
+            changed = any(self._link.uncounted().sum_numbers([changed]))
+        self._is_new |= changed
+        return changed
+
+    @override
+    def receive(self, batch: Any) -> Any:
+        item = self._fixed.at(self.batches)
+        self._key, self._samples = item.key, item.samples
+        return item.batch
+
+    @override
+    def _count_samples(self, batch: Any) -> int:
+        return self._samples
+
+    @override
+    def _is_outdated(self, epoch: int, requested: bool) -> bool:
+        sizes = self._sizes
+        outdated = super()._is_outdated(epoch, requested)
+        if outdated and sizes != self._sizes and not self._is_new:
+            self._fixed.load()
+        if outdated and self.snapshot is not None:
+            self._solver.start_anew()
+        self._is_new = False
+        return outdated
+
+    @override
+    def _take_snapshot(self, epoch: int, loss: Loss, loss_scale: float, weight: float) -> None:
+        buffers = self.snapshot and self.snapshot.buffers
+        while not self._solver.judge(*self._evaluate(epoch, loss, loss_scale, weight)):
+            self._put_back(buffers)
+        if self.finished and self._solver.result.history[-1]["loss"] != self._loss:  # its last round was taken back
+            self._put_back(buffers)
+
+    def _evaluate(self, epoch: int, loss: Loss, loss_scale: float, weight: float) -> tuple[Any, ...]:
+        """Takes a snapshot, and returns what the solver judges it by."""
+        has_start = self.snapshot is not None and bool(self._solver.result.history)
+        observe = self._solver.begin_pass()
+
+        def watch(seen: Evaluated) -> None:
+            if seen.drew_numbers:
+                raise _random_loss(self.state.modules, self._passes.name_of)
+            if observe and seen.terms is not None:
+                observe(dict(seen.terms), 1 / seen.scale, seen.item.weight)
+
+        mean = self._pass_at_new_snapshot(epoch, loss, loss_scale, weight, watch, may_fail=has_start)
+        batches, stepped = self._fixed.batches, 2 * self.batch_samples - self.spared_samples
+        if self._link:
+            sums = self._link.uncounted().sum_numbers([batches, stepped])
+            batches, stepped = round(sums[0] / self._link.size), sums[1] / self._link.size
+        steps = -(-batches // self._batches_a_step)
+        epochs = -(-_LEAST_STEPS // steps)
+        unstored = 1 - len(self._stored) / self._fixed.batches
+        if self._link:
+            unstored = self._link.uncounted().sum_numbers([unstored])[0] / self._link.size
+        cost, self._loss = (1 + epochs * (1 + unstored)) * mean.samples / mean.size, mean.loss
+        return self.snapshot, mean.loss, (self.full_pass_samples + stepped) / mean.size, epochs * steps, cost
+
+    @torch.no_grad()
+    def _put_back(self, buffers: list[Tensor | None] | None) -> None:
+        """Running statistics would keep a NaN for good."""
+        for live, kept in zip(self.state.buffers(), buffers or (), strict=False):
+            if live is not None and kept is not None and live.shape == kept.shape:
+                live.copy_(kept)
+
+    @override
+    def snapshot_pass(self, batch: Any, loss: Loss, scale: float) -> None:
+        if not self.finished:
+            super().snapshot_pass(batch, loss, scale)
+
+    @override
+    def require_finite(self) -> None:
+        """The solver takes such a round back."""
+
+
+def _random_loss(modules: list[nn.Module], name_of: Callable[[nn.Module], str]) -> ValueError:
+    def drops(module: nn.Module) -> bool:
+        share = getattr(module, "p" if "Dropout" in type(module).__name__ else "dropout", 0)
+        return module.training and isinstance(share, float) and share > 0
+
+    culprit = next(filter(drops, modules), None)
+    cause = (
+        f"{name_of(culprit)} ({type(culprit).__name__}) uses dropout. Put it in eval() mode, or set its rate to 0"
+        if culprit is not None
+        else "the loss draws random numbers, as dropout, augmentation or sampled points do. Draw them once, beforehand"
+    )
+    return ValueError(f"The solver minimizes one fixed function, but {cause}.")
