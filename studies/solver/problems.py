@@ -1,7 +1,7 @@
 """The finite sums on which the solver is measured. Each function builds one, given the folder with the data.
 
-The solver's rule was chosen on `TUNED` and on the Fashion-MNIST probe. `HELD_OUT` was fixed before that, and first run
-afterwards.
+The solver's rule was chosen on `TUNED` and on the probe of Fashion-MNIST. `HELD_OUT` was fixed before that, and first
+run afterwards.
 """
 
 import math
@@ -10,11 +10,15 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import timm
 import torch
 from sklearn import datasets
 from sklearn.preprocessing import PolynomialFeatures
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.data import DataLoader
+from torchvision import transforms
+from torchvision.datasets import ImageFolder
 
 from signsvrg.bench.image_files import Downloads
 from signsvrg.bench.image_sets import read_idx_set
@@ -161,3 +165,33 @@ def pinn(root: Path) -> Problem:
 TUNED = {name: partial(libsvm, name) for name in ("a9a", "w8a", "mushrooms")}
 TUNED |= {each.__name__: each for each in (softmax, poisson, unscaled, tomography)}
 HELD_OUT = {each.__name__: each for each in (huber, svm, completion, pinn)}
+
+
+def probe(x: Tensor, y: Tensor) -> Problem:
+    """Softmax regression with scikit-learn's default penalty, which leaves the intercept out."""
+
+    def loss(model: nn.Linear, inputs: Tensor, labels: Tensor) -> Tensor:
+        return functional.cross_entropy(model(inputs), labels) + model.weight.square().sum() / (2 * len(x))
+
+    return Problem(linear(x.shape[1], 10), loss, (x, y), 256)
+
+
+def fashion(root: Path) -> Problem:
+    x, y = images(root, "FashionMNIST")
+    return probe(x.flatten(1), y)
+
+
+def features(root: Path) -> Problem:
+    """The 512 features that an ImageNet ResNet-18 gives CIFAR-10's training images at 64 × 64. They are cached."""
+    if not (cache := root / "cifar10-features.pt").exists():
+        network = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
+        normalize = transforms.Normalize(network.pretrained_cfg["mean"], network.pretrained_cfg["std"])
+        prepare = transforms.Compose([transforms.Resize(64), transforms.ToTensor(), normalize])
+        folder = ImageFolder(root / "cifar10-jpeg" / "train", prepare)
+        with torch.no_grad():
+            x = torch.cat([network(batch) for batch, _ in DataLoader(folder, 250)])
+        torch.save((x, torch.tensor(folder.targets)), cache)
+    return probe(*torch.load(cache))
+
+
+PROBES = {each.__name__: each for each in (fashion, features)}

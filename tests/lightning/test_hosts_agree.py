@@ -63,7 +63,7 @@ def nudged(strategy, step, steps):
     seen = []
 
     def nudge(trainer):
-        rounds = getattr(trainer.strategy._exchange, "_rounds", None)
+        rounds = getattr(trainer.strategy._exchange, "rounds", None)
         weights = rounds.outer.weights.parts[0] if rounds else next(trainer.lightning_module.parameters()).data
         weights.mul_(1 + 1e-6 * join())
 

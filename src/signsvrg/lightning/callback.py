@@ -66,7 +66,7 @@ class SVRGCallback(Callback):
         diagnose_every: from step 0 on, every so many steps, take two passes over the data to add `variance_ratio`,
             `sign_agreement` and the true gradient's norms to `metrics()`. The run does not change.
         store_gradients: "auto" keeps up to 1 GiB of the full pass's gradients, where training gets the same batches and
-            draws no random numbers. Such a step then costs one gradient and not two. Or pass a budget in bytes, or False.
+            draws no random numbers. Such a step costs one gradient and not two. Or pass a budget in bytes, or False.
     """
 
     def __init__(

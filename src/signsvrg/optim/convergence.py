@@ -9,9 +9,11 @@ from signsvrg.validation import require_number
 _TOLERANCE = 1e-7
 _SETTLED = 1e-3  # a round's move, as a share of the weights' norm
 _ROUNDING = 100  # machine epsilons
+_GROWTH = 1.2  # of the weights' norm, after the gradient has all but vanished
 # Counts of rounds in a row.
-_AT_ROUNDING, _STALLED, _FADING, _RUNAWAY = 4, 25, 6, 20
+_AT_ROUNDING, _STALLED, _RUNAWAY = 4, 25, 20
 _NO_MINIMUM = "The loss seems to have no minimum: {}. Add a penalty on the weights, or check the loss's sign."
+_LEVELS_OFF = _NO_MINIMUM.format("it levels off while the weights grow, as on separable classes")
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,8 @@ class Convergence:
         self._best: Point | None = None
         self.verdict: tuple[bool, str] | None = None
         self._least_loss = self._least_norm = math.inf
-        self._curvature = self._size = self._largest_norm = 0.0
-        self._idle = self._fading = self._runaway = 0
+        self._curvature = self._size = self._largest_norm = self._size_when_flat = 0.0
+        self._idle = self._runaway = 0
         self._met_nan = False
 
     @property
@@ -102,18 +104,18 @@ class Convergence:
 
     def accept(self, point: Point, move: float, size: float) -> bool:
         """`move` and `size` are the norms of the round's move and of the weights. Returns whether it is the best."""
-        norm, settled, grows = point.gradient_norm, move <= _SETTLED * size, size > self._size
+        norm, settled = point.gradient_norm, move <= _SETTLED * size
         is_best, is_tiny = self._note(point), norm <= self._tol * min(self._largest_norm, 1)
-        self._fading = self._fading + 1 if is_tiny and grows and not settled else self._fading if is_tiny else 0
+        self._size_when_flat = (self._size_when_flat or size) if is_tiny else 0.0
         self._runaway, self._size = self._runaway + 1 if size > 1.5 * self._size else 0, size
         self._met_nan = False
         if not self._tol:
             pass
-        elif self._fading >= (_FADING if norm else 3):  # it may have faded below the smallest number
-            self.verdict = False, _NO_MINIMUM.format("it levels off while the weights grow, as on separable classes")
+        elif is_tiny and size > _GROWTH * self._size_when_flat:
+            self.verdict = False, _LEVELS_OFF
         elif self._runaway >= _RUNAWAY:
             self.verdict = False, _NO_MINIMUM.format(f"it is still falling, at weights of norm {size:.1e}")
-        elif is_best and settled and norm <= self._tol:
+        elif is_best and settled and norm <= self._tol and not self._fades(point):
             self.verdict = True, f"The gradient's norm is {norm:.1e}, within the tolerance of {self._tol:g}."
         else:
             self._stop_if_idle()
@@ -142,12 +144,22 @@ class Convergence:
     def _record(self, point: Point) -> None:
         self._history.append({"passes": point.passes, "loss": point.loss, "gradient_norm": point.gradient_norm})
 
+    def _fades(self, point: Point) -> bool:
+        """On an exponential tail, the way down to a loss of zero stays a fair share of the weights' norm.
+
+        Near a minimum of zero that way vanishes, and near any other it grows without bound.
+        """
+        is_tiny = point.gradient_norm <= _SETTLED**2 * self._largest_norm
+        return is_tiny and _SETTLED * self._size * point.gradient_norm < point.loss < self._size * point.gradient_norm
+
     def _stop_if_idle(self) -> None:
         assert self._best is not None
         norm = self._best.gradient_norm
         # Rounding enters through each batch's gradient, and through the weights themselves.
         floor = _ROUNDING * self._precision * max(self.spread, self._curvature * self._size)
-        if self._idle >= _AT_ROUNDING and norm <= floor and not self._met_nan:
+        if self._idle >= _AT_ROUNDING and self._fades(self._best):
+            self.verdict = False, _LEVELS_OFF
+        elif self._idle >= _AT_ROUNDING and norm <= floor and not self._met_nan:
             cure = " Use float64 to come closer." if self._precision > 1e-10 else ""
             reached = self._allows_rounding or norm <= self._tol
             self.verdict = reached, f"Rounding is the limit: the gradient's norm stays near {norm:.1e}.{cure}"

@@ -76,12 +76,17 @@ def rotate(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
     rows, columns = padded_length(left) - matrices.shape[1], padded_length(right) - matrices.shape[2]
     if rows or columns:
         matrices = torch.nn.functional.pad(matrices, (0, columns, 0, rows))
-    return _multiply(_multiply(matrices.mT, right.mT).mT, left.mT)
+    return _multiply(_from_right(matrices, right), left.mT)
 
 
 def rotate_back(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Q_L M Q_Rᵀ."""
-    return _multiply(_multiply(matrices.mT, right).mT, left)
+    return _multiply(_from_right(matrices, right.mT), left)
+
+
+def _from_right(matrices: Tensor, blocks: Tensor) -> Tensor:
+    """A wide matrix is multiplied twice as fast this way round, if the one block is contiguous."""
+    return matrices @ blocks[:, 0] if blocks.shape[1] == 1 else _multiply(matrices.mT, blocks.mT).mT
 
 
 def _multiply(matrices: Tensor, blocks: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ This file has the rule. `convergence.py` tells when to stop, and `svrg/solving.p
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from itertools import chain
 from typing import Any
@@ -20,7 +20,7 @@ from signsvrg.kernels.selection import BackendName
 from signsvrg.kernels.table import GRADIENT, KEEP, LR, Table
 from signsvrg.optim.base import Group, SignOptimizer
 from signsvrg.optim.convergence import Convergence, Point, SolverResult
-from signsvrg.optim.eigenbasis import rotate, rotate_back
+from signsvrg.optim.eigenbasis import rotate
 from signsvrg.optim.layers import SIDES, Covariances, Layer, join_biases
 from signsvrg.optim.snapshot import Observer, Snapshot, SolverHooks
 from signsvrg.optim.stepping import Ranks
@@ -107,10 +107,11 @@ class SignSVRGSolver(SignOptimizer, SolverHooks):
             for layer, state in self._states():
                 v = layer.join(lambda parameter: parameter.grad)
                 u = v.lerp(state["momentum"].lerp_(v, 1 - _MOMENTUM), _MOMENTUM)
-                rotated.append(rotate(u.mul_(state["live"]) if "live" in state else u, *_bases(state)))
+                u = u.mul_(state["live"]) if "live" in state else u
+                rotated.append(rotate(u, state["left_basis"], state["right_basis"]))
             for (layer, state), downhill in zip(self._states(), self._against_signs(rotated, share), strict=True):
                 state["signs"].add_(downhill)
-                step = layer.unpadded(rotate_back(downhill * state["lengths"], *_bases(state)))
+                step = layer.unpadded(rotate(downhill * state["lengths"], state["left_back"], state["right_back"]))
                 layer.add_(step.mul_(state["live"]) if "live" in state else step, self.step_size)
                 if "jump" in state:
                     layer.add_(state.pop("jump"), 1)
@@ -191,6 +192,7 @@ class SignSVRGSolver(SignOptimizer, SolverHooks):
         jump = self._jump(gradients)
         for (_, state), gradient in zip(self._states(), gradients, strict=True):
             state["lengths"] = state["stretch"].exp()
+            state |= {f"{side}_back": state[f"{side}_basis"].mT.contiguous() for side in SIDES}  # quicker than a view
             state["momentum"].zero_()
             state["signs"].zero_()
             # The rotation would spread a step to weights that the loss does not depend on.
@@ -349,7 +351,3 @@ class SignSVRGSolver(SignOptimizer, SolverHooks):
     @override
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_convergence": self._convergence, "_layers": self._layers}
-
-
-def _bases(state: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-    return state["left_basis"], state["right_basis"]

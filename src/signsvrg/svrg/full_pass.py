@@ -27,6 +27,7 @@ Progress = Callable[[str, int | None], AbstractContextManager[Callable[[], objec
 """Opens a bar with a title and a number of batches, and yields the function that counts a batch."""
 _WIDTH = 64  # of a sketch
 _SAME_GRADIENT = 1e-5
+_WATCH_EVERY = 7  # batches, of which one is watched for random numbers. A step that draws any does so in all.
 
 
 def mixes_samples(state: ModelState) -> bool:
@@ -138,7 +139,8 @@ class FullPass:
                         continue
                     unit = unit or item.weight
                     samples += item.samples
-                    seen, loss = self._evaluate(snapshot, item, index, scale, bool(stored.budget or watch))
+                    watches_numbers = bool(stored.budget or watch) and index % _WATCH_EVERY == 0
+                    seen, loss = self._evaluate(snapshot, item, index, scale, watches_numbers)
                     if seen.drew_numbers or self._couples_ranks:  # a step's g̃ would be another
                         stored.close()
                     if watch:

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
+from signsvrg.kernels.table import is_plain
 from signsvrg.optim.snapshot import SolverHooks
+from signsvrg.svrg.copies import lazy_copy
 from signsvrg.svrg.data import Draws, Pass, WeightedBatch, columns
 from signsvrg.svrg.engine import Engine
 from signsvrg.svrg.extra_pass import ExtraPasses, Loss, Objective
@@ -83,7 +85,7 @@ class FixedBatches(Draws):
         def read(_: object) -> Iterator[WeightedBatch]:
             if self._kept is None:
                 return self._read_again(self._passes.objective)
-            return (replace(item, batch=copy_batch(item.batch)) for item in self._kept)
+            return map(_handed_out, self._kept)
 
         return Pass(read, self.batches, self)
 
@@ -93,12 +95,29 @@ class FixedBatches(Draws):
         if self._kept is not None:
             if self._order[0] != epoch or len(self._order[1]) != self.batches:
                 self._order = epoch, random.Random(epoch).sample(range(self.batches), self.batches)
-            item = self._kept[self._order[1][place]]
-            return replace(item, batch=copy_batch(item.batch))
+            return _handed_out(self._kept[self._order[1][place]])
         if not place or position != self._position:
             self._reading = itertools.islice(self._read_again(self._passes.objective.afresh()), place, None)
         self._position = position + 1
         return next(self._reading)
+
+
+def _has_own_memory(value: Any) -> bool:
+    """A write to a lazy copy of a slice would copy the whole data set."""
+    return (
+        type(value) is Tensor
+        and is_plain(value)
+        and not value.requires_grad
+        and value.untyped_storage().nbytes() == value.nbytes
+    )
+
+
+def _handed_out(item: WeightedBatch) -> WeightedBatch:
+    """The loss may write to its batch. The usual tuple of tensors is copied only if it does."""
+    batch = item.batch
+    if type(batch) in (tuple, list) and all(map(_has_own_memory, batch)):
+        return replace(item, batch=type(batch)(map(lazy_copy, batch)))
+    return replace(item, batch=copy_batch(batch))
 
 
 def _changing_data() -> ValueError:
