@@ -2,6 +2,7 @@
 
 import os
 import platform
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,29 @@ def upload(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
     if device.type == "mps":
         return tensor.to(device, torch.float32 if tensor.dtype is torch.float64 else None)
     return tensor if device.type == "cpu" else tensor.pin_memory().to(device, non_blocking=True)
+
+
+def read_later(values: Tensor, sum_up: Callable[[Tensor], Callable[[], Tensor]] | None = None) -> Callable[[], list]:
+    """Starts a copy to the host, and returns the function that gives the numbers. By the next step they are there.
+
+    `sum_up` starts a collective that they go through first.
+    """
+    arrival = sum_up(values) if sum_up else lambda: values
+    if values.device.type != "cuda":
+        return lambda: arrival().tolist()
+    stream, current = torch.cuda.Stream(values.device), torch.cuda.current_stream(values.device)
+    stream.wait_stream(current)
+    with torch.cuda.stream(stream):  # so that training's own stream does not wait for the collective
+        copy = arrival().to("cpu", non_blocking=True)
+    values.record_stream(stream)
+    copied = stream.record_event()
+
+    def read() -> list:
+        if not copied.query():
+            copied.synchronize()
+        return copy.tolist()
+
+    return read
 
 
 def to_host(state: Any, copy: bool = False) -> Any:

@@ -41,7 +41,9 @@ def _reducer_2(state: State) -> State:
 
 
 def _reducer_3(state: State) -> State:
-    return dict.fromkeys(("batches", "repeated_samples", "spared_samples", "diagnosis_evaluations"), 0) | state
+    """Such a run has no "meter", and so goes on with the fixed α that was its default."""
+    counters = dict.fromkeys(("batches", "repeated_samples", "spared_samples", "diagnosis_evaluations"), 0)
+    return counters | {"meter": None} | state
 
 
 def _strategy_2(state: State) -> State:
@@ -113,7 +115,8 @@ def _local_steps_3(state: State) -> State:
 
 def _run_checkpoint_2(state: State) -> State:
     totals = state["callbacks"]["Recorder"]
-    later = {"repeated": 0, "waited": 0.0, "diagnosis_seconds": 0.0, "ranks": None, "run_seconds": totals["seconds"]}
+    later = {"repeated": 0, "spared": 0, "waited": 0.0, "diagnosis_seconds": 0.0, "ranks": None}
+    later |= {"run_seconds": totals["seconds"]}
     return state | {"position": state["ImageData"], "callbacks": state["callbacks"] | {"Recorder": later | totals}}
 
 
@@ -126,6 +129,8 @@ def _run_2(state: State) -> State:
         **state["config"],
     }
     config["variance_reduction"] = {"estimator": "snapshot"} | config["variance_reduction"]
+    if config.get("optimizer_name") == "svrg" and config["variance_reduction"].get("coefficient") is None:
+        config["variance_reduction"]["coefficient"] = 1
     if (target := config["optimizer"].get("_target_")) in _MOVED_TARGETS:
         config["optimizer"] = config["optimizer"] | {"_target_": _MOVED_TARGETS[target]}
     return {"data_fingerprint": None, "ranks": None, "code": [], "extended": False} | state | {"config": config}

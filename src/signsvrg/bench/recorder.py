@@ -47,10 +47,10 @@ class Recorder(Callback):
         self._writes, self._launched = writes, launched
         self._traffic, self._waited = Traffic(), 0.0
         self._measured_on = data.task.train.spaced(measure_samples)
-        self._totals: dict[str, Any] = {"samples": 0, "repeated": 0, "rows": 0, "costs": {}, "ranks": None}
+        self._totals: dict[str, Any] = {"samples": 0, "repeated": 0, "spared": 0, "rows": 0, "costs": {}, "ranks": None}
         self._totals |= {"seconds": 0.0, "waited": 0.0, "diagnosis_seconds": 0.0}
         self._started: float | None = None
-        self._last_step = self._snapshots = 0
+        self._last_step = self._snapshots = self._spared = 0
         self._lr = 0.0
         self._batch_scores: dict[str, float] = {}
         self._measured: dict[str, float] = {}
@@ -72,7 +72,8 @@ class Recorder(Callback):
         passed, reduction = self._totals["samples"] + self._totals["repeated"], self._reduction()
         if not reduction:
             return passed
-        return 2 * passed + reduction["full_pass_samples"] + reduction.get("repeated_samples", 0)
+        extra = passed - self._totals["spared"] + reduction["full_pass_samples"] + reduction.get("repeated_samples", 0)
+        return passed + extra
 
     @property
     def share_of_budget(self) -> float:
@@ -97,6 +98,7 @@ class Recorder(Callback):
             self._history = History(self._history_path, self._totals["rows"])
         self._last_step = trainer.global_step
         self._snapshots = self._reduction().get("snapshots", 0)
+        self._spared = self._reduction().get("spared_samples", 0)
         self._diagnosed = self._reduction().get("diagnosis_evaluations", 0)
         trainer.should_stop |= self.share_of_budget >= 1
         self.start_clock()
@@ -130,6 +132,8 @@ class Recorder(Callback):
         self._data.batches.done = batch_idx + 1
         stepped, self._last_step = trainer.global_step > self._last_step, trainer.global_step
         reduction = self._reduction()
+        spared, self._spared = self._spared, reduction.get("spared_samples", 0)
+        self._totals["spared"] += size * (self._spared > spared)  # g̃ was stored, or not needed
         snapshots = reduction.get("snapshots", 0)
         is_new = snapshots > self._snapshots or reduction.get("diagnosis_evaluations", 0) > self._diagnosed
         trainer.should_stop |= stepped and self.share_of_budget >= 1

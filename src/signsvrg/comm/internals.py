@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import timedelta
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -41,5 +42,5 @@ def enclosing_ddp() -> DistributedDataParallel | None:
 
 def collectives_started() -> int:
     """By this rank, in all its process groups."""
-    groups = dist.distributed_c10d._world.pg_map if dist.is_available() and dist.is_initialized() else ()
+    groups: Any = dist.distributed_c10d._world.pg_map if dist.is_available() and dist.is_initialized() else ()
     return sum(group._get_sequence_number_for_group() for group in groups)

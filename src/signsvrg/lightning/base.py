@@ -289,7 +289,7 @@ class ExchangeStrategy(ParallelStrategy):
     @override
     def on_train_start(self) -> None:
         assert self._exchange is not None and self._saver is not None
-        support.require_equal_epochs(self._trainer)
+        support.require_equal_epochs(self._trainer, self._trainer.num_training_batches)
         if self._same_steps:
             self._same_steps.require_same_optimizers()
         self._exchange.begin()

@@ -3,6 +3,7 @@
 `SVRGCallback` only follows Lightning's hooks. `_Fit` turns them into calls to the engine of `svrg/engine.py`.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -47,9 +48,10 @@ class SVRGCallback(Callback):
     Args:
         every_n_steps: take a snapshot at least this often. Without it, `SignSVRG` goes by its radius,
             `AdaptiveSignSVRG` and `EigenSign` get one every 20 steps, and any other optimizer gets one each epoch.
-        coefficient: α, or a function from the step's number to α (Yin et al., arXiv:2311.05589). 1 is SVRG, and less
-            lets less of a stale snapshot into v. The default is 1, but 0.5 for `AdaptiveSignSVRG` and `EigenSign`
-            unless ranks exchange signs, and 0.9 for the recursive estimator.
+        coefficient: α. 1 is SVRG, and less lets less of a stale snapshot into v (Yin et al., arXiv:2311.05589). "auto"
+            measures the α with the least variance, and skips the extra pass while that buys nothing. It is the default,
+            except that `SignSVRG`, `SignSVRGSolver` and ranks that exchange signs take 1, and the recursive estimator
+            0.9. Or pass a number, or a function from the step's number to one.
         dataloader: the data that μ is the mean over, or a function that returns it. The default is the training data.
         reference_batches: estimate μ from this many random batches on each rank, or with "all" take a full pass. That
             is the default, but `AdaptiveSignSVRG` and `EigenSign` sample 1.6 times the batches between two snapshots.
@@ -58,8 +60,8 @@ class SVRGCallback(Callback):
             and the batch's tensors differ in length.
         log: send `metrics()` to the Trainer's loggers as `svrg/...`, every `log_every_n_steps`, at each snapshot and
             at each diagnosis.
-        on_mismatch: what to do if the extra pass and the real one disagree at a snapshot, where they must not. That
-            shows a side effect in your step. "warn" warns once.
+        on_mismatch: what to do if the extra pass and the real one disagree at a snapshot. "auto" stops the run if a
+            side effect in your step makes it wrong, and warns once if v is only noisier. The others apply to both.
         share_frozen: let the snapshot share the memory of frozen weights until something writes to them, as suits LoRA.
         estimator: "snapshot" is SVRG. "recursive" is STORM, where x̃ and μ are the previous step's weights and v. That
             costs two gradients a sample and no full pass.
@@ -78,7 +80,7 @@ class SVRGCallback(Callback):
         reference_batches: ReferenceBatches | None = None,
         count_samples: Callable[[Any], int] | None = None,
         log: bool = True,
-        on_mismatch: Literal["warn", "error", "ignore"] = "warn",
+        on_mismatch: Literal["auto", "warn", "error", "ignore"] = "auto",
         share_frozen: bool = False,
         estimator: Estimator = "snapshot",
         diagnose_every: int | None = None,
@@ -116,9 +118,10 @@ class SVRGCallback(Callback):
 
         Returns:
             `snapshots`; `gradient_evaluations` and `full_pass_samples`, in samples on all ranks, taking every rank's
-            batch to be as large as this one's; `snapshot_grad_norm_l1`, `_l2` and `_linf`, the norms of μ; and the
-            attributes that our optimizers list. After a diagnosed step it also has `variance_ratio`, `sign_agreement`
-            and `true_grad_norm_l1`, `_l2` and `_linf`. Their cost is `diagnosis_evaluations` and `diagnosis_seconds`.
+            batch to be as large as this one's; `snapshot_grad_norm_l1`, `_l2` and `_linf`, the norms of μ; the step's α
+            as `coefficient`; `estimated_variance_ratio`, a running estimate of Var(v)/Var(g); and the attributes that
+            our optimizers list. After a diagnosed step it also has `variance_ratio`, `sign_agreement` and
+            `true_grad_norm_l1`, `_l2` and `_linf`. Their cost is `diagnosis_evaluations` and `diagnosis_seconds`.
         """
         if self._finished:
             return dict(self._finished[1])
@@ -148,9 +151,11 @@ class SVRGCallback(Callback):
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        support.require_equal_epochs(trainer)
+        support.require_equal_epochs(trainer, trainer.num_training_batches)
         self._fit = None
-        self._running(trainer)
+        counted = self._running(trainer).engine.schedule.own_batches
+        if self._dataloader is None and trainer.num_training_batches == math.inf:  # a stream without a length
+            support.require_equal_epochs(trainer, math.inf if counted is None else counted)
 
     def _running(self, trainer: Trainer) -> "_Fit":
         if self._fit is None:

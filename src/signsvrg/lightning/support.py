@@ -1,7 +1,6 @@
 """Refuses a fit that cannot work: for a feature that we do not support, or for hosts whose settings differ."""
 
 import inspect
-import math
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -79,9 +78,8 @@ def only_optimizer(trainer: Trainer, who: str) -> Optimizer:
     return optimizers[0]
 
 
-def require_equal_epochs(trainer: Trainer) -> None:
-    batches = trainer.num_training_batches
-    if trainer.world_size == 1 or batches == math.inf:
+def require_equal_epochs(trainer: Trainer, batches: float) -> None:
+    if trainer.world_size == 1:
         return
     counts = Link(trainer.strategy.root_device).gather_objects(batches)
     ends_sooner = 0 <= trainer.max_steps * trainer.accumulate_grad_batches <= min(counts)

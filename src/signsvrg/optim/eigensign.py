@@ -92,7 +92,7 @@ class EigenSign(SignOptimizer):
         adam_betas: AdamW's two decay rates, for the parameters that are not rotated.
     """
 
-    signs_are_the_step = False
+    signs_are_the_step, first_coefficient = False, 0.5
     renewal_seconds = 0.0  # spent on the bases so far. Whoever times the first steps has to know, since all renew them
     # Gives the ranks of a process group that share this host. `signsvrg/__init__.py` sets it, since the update rules
     # do not import the network code.
@@ -277,7 +277,7 @@ class EigenSign(SignOptimizer):
 
     @override
     def snapshot_defaults(self) -> SnapshotDefaults:
-        return SnapshotDefaults(every_n_steps=20, reference_batches=32, coefficient=0.5)
+        return SnapshotDefaults(every_n_steps=20, reference_batches=32)
 
     # Groups and state.
 

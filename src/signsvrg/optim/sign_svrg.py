@@ -78,7 +78,7 @@ class SignSVRG(ReducedSignOptimizer):
         rejected_steps: how many steps were dropped for leaving the radius.
     """
 
-    spans_all_parameters, _commits = True, (True, False)
+    spans_all_parameters, needs_whole_correction, _commits = True, True, (True, False)
     _logged = ("lipschitz", "distance", "violation_rate", "rejected_steps")
     _saved_attributes = (
         *ReducedSignOptimizer._saved_attributes,
@@ -238,7 +238,7 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
     signs' rounding errors cancel.
 
     It needs `SVRGCallback` or `VarianceReducer`. Unless told otherwise, they give it a snapshot every 20 steps with μ
-    estimated from 32 batches, and α = 0.5, or α = 1 where ranks exchange signs.
+    estimated from 32 batches, and a measured α, or α = 1 where ranks exchange signs.
 
     Args:
         params: parameters, named parameters or groups, as for any PyTorch optimizer, in float32 or float64.
@@ -256,7 +256,7 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
     """
 
     _saved_attributes = (*ReducedSignOptimizer._saved_attributes, "violation_rate")
-    _make_key = staticmethod(stratified_key)
+    _make_key, first_coefficient = staticmethod(stratified_key), 0.5
 
     def __init__(
         self,
@@ -282,8 +282,7 @@ class AdaptiveSignSVRG(ReducedSignOptimizer):
     @override
     def snapshot_defaults(self) -> SnapshotDefaults:
         # These cost 3.6 gradients a sample and, with μ in bfloat16, 1.8 bits a coordinate a step.
-        # Only α = 1 cancels what sets a shard apart, which must happen before its signs are taken.
-        return SnapshotDefaults(20, 32, coefficient=1.0 if self.stepper.sends_signs else 0.5)
+        return SnapshotDefaults(every_n_steps=20, reference_batches=32)
 
     @override
     def _buffer_names(self, group: Group) -> tuple[str, ...]:

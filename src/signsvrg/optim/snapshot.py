@@ -84,7 +84,6 @@ class Snapshot:
 class SnapshotDefaults(NamedTuple):
     every_n_steps: int
     reference_batches: int  # for that many steps of one batch each
-    coefficient: float
 
 
 GradientAt = Callable[[Mapping[Tensor, Tensor]], dict[Tensor, Tensor]]
@@ -97,6 +96,8 @@ class SnapshotHooks:
     repeats_batches = False  # at weights of its own choice, so a step's batches have to be kept
     finds_non_finite = False  # in its own step, at no cost
     spans_all_parameters = False  # so it cannot be given a shard of them
+    needs_whole_correction = False  # so its α is 1, and is not measured
+    first_coefficient = 1.0  # its α until one has been measured
     stepper = Stepper()  # an exchange of signs puts itself here
 
     def join(self, names: dict[Tensor, str], link: Ranks | None) -> None:

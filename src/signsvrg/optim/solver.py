@@ -72,7 +72,9 @@ class SignSVRGSolver(SignOptimizer, SolverHooks):
 
     signs_are_the_step, spans_all_parameters, estimator = False, True, "snapshot"
     _saved_attributes = (*SignOptimizer._saved_attributes, "step_size", "_rounds", "_length", "_taken", "_retaking")
+    needs_whole_correction = True
     _link: Ranks | None = None
+    _covariances: Covariances | None = None  # of the pass that is under way, if it renews the bases
     _served = False
 
     def __init__(

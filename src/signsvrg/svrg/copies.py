@@ -51,7 +51,7 @@ def reachable(roots: Iterable[Any], parts_of: Callable[[Any], Iterable[Any]], de
     return list(found.values())
 
 
-def copy_nested(value: Any, memo: Memo, copy_leaf: Callable[[Any], Any]) -> Any:
+def copy_nested(value: Any, memo: Memo, copy_leaf: Callable[[Any], Any], most: float = MOST_ITEMS) -> Any:
     """Copies Python's own containers, and puts `copy_leaf`'s result in place of everything else."""
     if id(value) in memo:
         return memo[id(value)]
@@ -59,11 +59,11 @@ def copy_nested(value: Any, memo: Memo, copy_leaf: Callable[[Any], Any]) -> Any:
     memo[id(value)] = value  # until the copy exists
     if kind in _LISTS or kind in _DICTS:
         memo[id(value)] = result = copy.copy(value)
-        if len(value) <= MOST_ITEMS:
+        if len(value) <= most:
             for key, item in value.items() if kind in _DICTS else enumerate(value):
-                result[key] = copy_nested(item, memo, copy_leaf)
+                result[key] = copy_nested(item, memo, copy_leaf, most)
     elif kind is tuple or (isinstance(value, tuple) and hasattr(value, "_make")):
-        items = [copy_nested(item, memo, copy_leaf) for item in value] if len(value) <= MOST_ITEMS else []
+        items = [copy_nested(item, memo, copy_leaf, most) for item in value] if len(value) <= most else []
         if any(map(operator.is_not, items, value)):
             result = tuple(items) if kind is tuple else value._make(items)
     else:
@@ -77,11 +77,12 @@ def copy_nested(value: Any, memo: Memo, copy_leaf: Callable[[Any], Any]) -> Any:
 # That includes what it keeps in plain attributes, such as a hidden state, a counter or a metric's sums. Large tensors
 # are copied lazily, and so take memory only once something writes to them.
 
+Place = tuple[Any, str]  # a holder, and the name of one of its attributes
 _MODULE_MACHINERY = frozenset(vars(nn.Module()))
 _CONSTANTS = (type(None), Number, str, bytes, np.generic)
 _CONTAINERS = (list, deque, dict, set)
 _DATA = (*_CONSTANTS, *_CONTAINERS, tuple, Tensor, np.ndarray)
-_MOST_ELEMENTS = 2**16  # a larger array is taken for a table or a data set, which is too dear to copy for every pass
+_MOST_ELEMENTS = 2**16  # a larger array may be a table or a data set, which is too dear to copy for every pass
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -106,28 +107,52 @@ def find_holders(modules: Sequence[nn.Module]) -> list[Any]:
     return reachable(modules, helpers)
 
 
-def _copied(value: Any, memo: Memo, lasting: bool) -> Any:
-    """A copy that is `lasting` is kept for the whole snapshot, and the others for one pass."""
+def _is_large(value: Any, depth: int = 8) -> bool:
+    """Whether a copy of it still shares something that can be written to."""
+    if isinstance(value, np.ndarray):
+        return value.size > _MOST_ELEMENTS and value.flags.writeable
+    if not (depth and isinstance(value, (*_LISTS, *_DICTS, tuple))):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    if len(value) > MOST_ITEMS:
+        return not all(issubclass(kind, _CONSTANTS) for kind in set(map(type, items)))
+    return any(_is_large(item, depth - 1) for item in items)
+
+
+def find_large(holders: Iterable[Any]) -> list[Place]:
+    named = ((holder, name, value) for holder in holders for name, value in vars(holder).items())
+    return [(holder, name) for holder, name, value in named if name not in _MODULE_MACHINERY and _is_large(value)]
+
+
+def _copied(value: Any, memo: Memo, lasting: bool, whole: bool) -> Any:
+    """A copy that is `lasting` is kept for the whole snapshot, and the others for one pass.
+
+    Large arrays and the items of long containers are copied only if it has to be `whole`.
+    """
 
     def copy_leaf(leaf: Any) -> Any:
         if isinstance(leaf, Tensor) and not leaf.requires_grad:  # otherwise gradients have to flow through this one
             return leaf.clone() if lasting and leaf.numel() <= _MOST_ELEMENTS else lazy_copy(leaf)
         if isinstance(leaf, np.ndarray):
-            return leaf.copy() if leaf.size <= _MOST_ELEMENTS else leaf
+            return leaf.copy() if whole or leaf.size <= _MOST_ELEMENTS else leaf
         return copy.copy(leaf) if isinstance(leaf, _CONTAINERS) else leaf
 
-    return value if isinstance(value, _CONSTANTS) else copy_nested(value, memo, copy_leaf)
+    return (
+        value
+        if isinstance(value, _CONSTANTS)
+        else copy_nested(value, memo, copy_leaf, math.inf if whole else MOST_ITEMS)
+    )
 
 
 class _Held:
     """One holder's data at one moment."""
 
-    def __init__(self, holder: Any, memo: Memo) -> None:
-        self.live = vars(holder)
+    def __init__(self, holder: Any, memo: Memo, whole: set[str]) -> None:
+        self.live, self.whole = vars(holder), whole
         data = {
             k: v for k, v in self.live.items() if k not in _MODULE_MACHINERY and v is not None and isinstance(v, _DATA)
         }
-        self.kept = {name: _copied(value, memo, lasting=True) for name, value in data.items()}
+        self.kept = {name: _copied(value, memo, True, name in whole) for name, value in data.items()}
         self.mutable = {name for name in data if self.kept[name] is not data[name]}
         self.unset = {name for name, value in self.live.items() if value is None and name not in _MODULE_MACHINERY}
         self.absent: set[str] = set()
@@ -136,7 +161,7 @@ class _Held:
     def swap_in(self, memo: Memo) -> None:
         """Once `kept` is in place."""
         for name in self.mutable:
-            self.live[name] = _copied(self.kept[name], memo, lasting=False)
+            self.live[name] = _copied(self.kept[name], memo, False, name in self.whole)
         for name in self.absent:
             self.live.pop(name, None)
 
@@ -159,9 +184,15 @@ class _Held:
 
 
 class Attributes:
-    def __init__(self, holders: Sequence[Any], memo: Memo) -> None:
-        self._held = [_Held(holder, memo) for holder in holders]
+    def __init__(self, holders: Sequence[Any], memo: Memo, whole: Sequence[Place]) -> None:
+        self._held = [_Held(holder, memo, {name for owner, name in whole if owner is holder}) for holder in holders]
         self._lives, self._kepts = [held.live for held in self._held], [held.kept for held in self._held]
+
+    def copy_whole(self, places: Sequence[Place]) -> None:
+        """For each pass from now on."""
+        for held in self._held:
+            held.whole |= {name for holder, name in places if vars(holder) is held.live}
+            held.mutable |= held.whole & held.kept.keys()
 
     @contextmanager
     def swapped_in(self, memo: Memo) -> Iterator[None]:

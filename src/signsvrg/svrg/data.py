@@ -9,7 +9,6 @@ import dataclasses
 import itertools
 import math
 import random
-import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
@@ -17,6 +16,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
@@ -30,7 +30,8 @@ Positions = list[int] | None  # rising; None stands for all
 Item = TypeVar("Item")
 
 MOST_UNSIZED_BATCHES = 10_000
-_MOST_READ_FOR_ONE = 10  # batches that are loaded for each that is drawn
+_MOST_READ_FOR_ONE, _MOST_READ_IF_SORTED = 10, 100  # batches that are loaded for each that is drawn
+_LEAST_FOR_ORDER = 200  # batches. Then chance stays seven standard deviations from being taken for order.
 
 
 @dataclass
@@ -58,6 +59,30 @@ class Pass:
         return self.read(None)
 
 
+class _Order:
+    """Tells sorted data from shuffled, by whether the means of a batch's columns are much like the last batch's."""
+
+    def __init__(self) -> None:
+        self.count, self._last = 0, np.zeros(0)
+
+    def note(self, batch: Any) -> None:
+        numbers = (each for each in columns(batch) if isinstance(each, Tensor) and each.is_cpu and not each.is_sparse)
+        means = np.array([float(each.detach().real.mean(dtype=torch.float64)) for each in numbers])
+        if not self.count or len(means) != len(self._last):
+            self.count, self._first, self._last, self._sums = 0, means, means, np.zeros((3, len(means)))
+        if np.isfinite(means).all():
+            self._sums += [means - self._first, (means - self._first) ** 2, (means - self._last) ** 2]
+            self.count, self._last = self.count + 1, means
+
+    @property
+    def is_evident(self) -> bool:
+        """Von Neumann's ratio of successive differences to the variance is 2 for independent draws."""
+        if self.count < _LEAST_FOR_ORDER:
+            return False
+        total, squares, steps = self._sums
+        return bool((steps < squares - total**2 / self.count).any())
+
+
 class Draws:
     """Chooses the batches of each snapshot: `count` of them, or with None all."""
 
@@ -66,6 +91,7 @@ class Draws:
         self.patience = MOST_UNSIZED_BATCHES if count is None else _MOST_READ_FOR_ONE * count
         self._origin: object = None
         self._rest: Iterator[WeightedBatch] = iter(())
+        self._order = _Order()
 
     def goes_on(self, batches: int | None) -> bool:
         """Whether data that cannot seek is too long to be read from its start for each snapshot."""
@@ -79,8 +105,16 @@ class Draws:
                 "each snapshot. Or, if the data does end, give it a __len__."
             )
 
-    def of(self, whole: Pass, draw: int) -> Pass:
-        self.require_end(whole)
+    def of(self, open_whole: Callable[[], Pass], draw: int) -> Pass:
+        self.require_end(whole := open_whole())
+        if self.count and not whole.seeks and self.goes_on(whole.batches) and self._is_sorted(whole):
+            self.patience = _MOST_READ_IF_SORTED * self.count
+            if self.goes_on((whole := open_whole()).batches):
+                raise ValueError(
+                    f"The training data is sorted or drifts, and has more than {self.patience:,} batches that can only "
+                    "be read in order. A μ from the next few would stand for another part of it than the steps do. "
+                    "Give SVRGCallback(dataloader=...) or VarianceReducer a shuffled loader over the same data."
+                )
         count, batches = self.count, whole.batches
         if count is None or (batches is not None and batches <= count):
             return whole
@@ -92,22 +126,22 @@ class Draws:
         stands_for = (batches or count) / count  # so that a rank with more data weighs more
         return Pass(lambda _: (replace(item, weight=item.weight * stands_for) for item in items), count, whole.origin)
 
+    def _is_sorted(self, whole: Pass) -> bool:
+        """As far as has been read. Before the first snapshot, it looks ahead."""
+        if self._origin is not whole.origin:
+            self._origin, self._rest, self._order = whole.origin, iter(()), _Order()
+            for item in itertools.islice(whole, self.patience):
+                self._order.note(item.batch)
+        return self._order.is_evident
+
     def _next(self, whole: Pass, count: int) -> Iterator[WeightedBatch]:
         """Goes on where the last snapshot stopped."""
-        if self._origin is not whole.origin:
-            self._origin, self._rest = whole.origin, iter(())
-            if whole.batches is not None:
-                warnings.warn(
-                    f"The data has {whole.batches:,} batches and can only be read in order, so each μ comes from the "
-                    f"next {count} of them. That is a fair sample if they are shuffled. If they are sorted, give "
-                    "SVRGCallback(dataloader=...) or VarianceReducer a shuffled loader over the same data.",
-                    stacklevel=2,
-                )
         for _ in range(count):
             if (item := next(self._rest, None)) is None:
                 self._rest = iter(whole)
                 if (item := next(self._rest, None)) is None:
                     return
+            self._order.note(item.batch)
             yield item
 
 

@@ -1,7 +1,8 @@
 """Takes snapshots and builds v. `VarianceReducer` and `SVRGCallback` only tell it when."""
 
 import time
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,13 +15,16 @@ from signsvrg.devices import upload, wait_for_stream
 from signsvrg.migrate import stamped, upgrade
 from signsvrg.norms import first_non_finite, non_finite_error
 from signsvrg.optim.snapshot import Snapshot, hooks_of, require_whole
+from signsvrg.svrg.checks import MismatchCheck
+from signsvrg.svrg.coefficient import VarianceMeter
 from signsvrg.svrg.data import Draws, Pass, likely_samples
-from signsvrg.svrg.diagnosis import Diagnosis, MismatchCheck
+from signsvrg.svrg.diagnosis import Diagnosis
 from signsvrg.svrg.extra_pass import ExtraPasses, KeptBatch, Loss, Objective, Replica, Terms
-from signsvrg.svrg.full_pass import FullPass, Mean, Progress, Watch
+from signsvrg.svrg.full_pass import FullPass, Mean, Progress, Watch, data_key
 from signsvrg.svrg.isolation import ModelState
-from signsvrg.svrg.schedule import Options, Schedule
-from signsvrg.svrg.stored import StoredGradients, content_key
+from signsvrg.svrg.keys import content_key
+from signsvrg.svrg.schedule import CHECK_EVERY, Options, Schedule
+from signsvrg.svrg.stored import StoredGradients
 from signsvrg.validation import require_number
 
 _RARE_COUNTERS = ("repeated_samples", "spared_samples", "diagnosis_evaluations")  # shown only if they are not zero
@@ -35,6 +39,8 @@ class Engine:
     during the backward pass, and so has to find v there.
     """
 
+    _estimates_variance = True
+
     def __init__(
         self,
         model: nn.Module,
@@ -46,7 +52,11 @@ class Engine:
     ) -> None:
         self._passes = ExtraPasses(model, objective, link, replica, options.share_frozen)
         self._objective, self._asked, self._link, self._replica = objective, options, link, replica
-        self._progress, self._mismatch, self._hooks = progress, MismatchCheck(options.on_mismatch), self._passes.hooks
+        self._progress, self._mismatch, self._hooks = (
+            progress,
+            MismatchCheck(options.on_mismatch, self._passes),
+            self._passes.hooks,
+        )
         self.snapshot: Snapshot | None = None
         self.snapshots = self.steps = self.batches = 0
         self.full_pass_samples = 0  # of all ranks
@@ -61,6 +71,9 @@ class Engine:
         self._pending: tuple[Terms, float] | None = None
         self._alpha, self._epoch, self._sizes = 1.0, -1, objective.sizes()
         self._at_snapshot = self._has_v = self._shows_v = self._has_new_hooks = self._found_stored = False
+        self._was_stored = self._doubts_tables = False
+        self._is_muted = self._replaced_stale = False  # μ is stale and stays for now; this μ has replaced a stale one
+        self._data_key: list[bytes | None] | None = None
 
     def use_optimizer(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
         """Call it before anything else, and again for an optimizer that replaces this one."""
@@ -77,6 +90,8 @@ class Engine:
         self._stored = StoredGradients(self._options.gradient_budget if may_store and self._may_store(whole) else 0)
         sends_signs = self._optimizer_hooks.stepper.sends_signs
         self._full_pass = FullPass(self._passes, draws, self._stored, self._progress, sends_signs)
+        is_measured = self._options.coefficient == "auto"
+        self._meter = VarianceMeter(self._link, is_measured, self._optimizer_hooks.first_coefficient)
         self._passes.inspect(optimizer)
         self._optimizer_hooks.join(self._passes.names, self._link)
         self._optimizer_hooks.use_batches(self._gradient_at)
@@ -113,7 +128,7 @@ class Engine:
     @property
     def keeps_batches(self) -> bool:
         """Whether a `loss` may be called again after the real pass, which may have changed the batch."""
-        return self._optimizer_hooks.repeats_batches
+        return self._optimizer_hooks.repeats_batches or self._at_snapshot
 
     def snapshots_across_deliveries(self) -> list[Snapshot]:
         """Those that no full pass has shown which attributes the loop sets for each batch."""
@@ -137,6 +152,7 @@ class Engine:
         """
         self._mismatch.drop()
         self._hooks.end_real_pass()
+        self._meter.begin_step(self.steps, self._link.device if self._link else self._passes.optimized[0].device)
         self._loss_scale, self._diagnosis, self._kept = loss_scale, None, []
         due = self._renew_snapshot(epoch, loss, (loss_scale, weight or 1.0), requested)
         self.steps += 1
@@ -144,19 +160,49 @@ class Engine:
         return due
 
     def _renew_snapshot(self, epoch: int, loss: Loss, scales: tuple[float, float], requested: bool) -> bool:
-        snapshot = self.snapshot
+        snapshot, epoch_began = self.snapshot, epoch != self._epoch
         due = (
             self._is_outdated(epoch, requested)
             or snapshot is None
             or self.schedule.is_due(snapshot, self.steps, epoch, self._optimizer_hooks)
         )
         if snapshot and not (due or self.has_snapshot):  # it was loaded
-            self._fill(snapshot, loss, scales[0] * scales[1], is_current=False)
+            self._fill(snapshot, loss, scales[0] * scales[1])
             due = not self._full_pass.reproduces(snapshot, scales)
-        if due:
+        replaces_stale = bool(snapshot) and not due and self._is_stale(snapshot, epoch_began)
+        if due := due or replaces_stale:
             del snapshot
+            self._is_muted, self._replaced_stale = False, replaces_stale
             self._take_snapshot(epoch, loss, *scales)
+        if epoch_began and self.snapshot and self._has_edited_data(self.snapshot) and not due:
+            self._take_snapshot(epoch, loss, *scales)
+            return True
         return due
+
+    def _of_all_ranks(self, numbers: Sequence[float]) -> Sequence[float]:
+        """Their sums. These few bytes are not counted."""
+        return self._link.uncounted().sum_numbers(numbers) if self._link else numbers
+
+    def _is_stale(self, snapshot: Any, epoch_began: bool) -> bool:
+        """Whether the loss has changed in some way that the model does not show, and μ is to be replaced now.
+
+        A loss that keeps changing would cost a pass at every check. Then v is the plain gradient, until the steps
+        since the last snapshot have cost as much as its pass.
+        """
+        age, witness = self.steps - snapshot.step, self._full_pass.witness
+        if witness is None or not age or not (epoch_began or age % CHECK_EVERY == 0):
+            return False
+        at_all, much = witness.changes(self._of_all_ranks)
+        is_paid_for = epoch_began or age >= (self._options.sampled_batches or self.schedule.epoch_length or 0)
+        self._is_muted = much
+        return (at_all and is_paid_for) or (much and not self._replaced_stale)
+
+    def _has_edited_data(self, snapshot: Snapshot) -> bool:
+        """Since the last epoch began. It looks only where a snapshot could outlast that for long."""
+        if not self.schedule.may_last(self._optimizer_hooks, snapshot):
+            return False
+        before, self._data_key = self._data_key, data_key(self._passes)
+        return bool(self._of_all_ranks([before not in (None, self._data_key)])[0])
 
     def _is_outdated(self, epoch: int, requested: bool) -> bool:
         """Whether the loss is no longer the function that the snapshot was taken of."""
@@ -173,27 +219,33 @@ class Engine:
         before, self._sizes = self._sizes, self._objective.sizes()
         reads = self._objective.may_edit_gradients or self._hooks.read_accumulated_gradients(self.state.parameters)
         answers = [before != self._sizes or self._hooks.has_changed(), reads]
-        if self._link:
-            *answers, self._has_new_hooks = map(
-                bool, self._link.uncounted().sum_numbers([*answers, self._hooks.has_unknown()])
-            )
-        changed, self._shows_v = answers
+        # Tables are tried in the epochs 0, 1, 2, 4 and so on, and after a resume.
+        doubts = began and (not (epoch & epoch - 1) or not self.has_snapshot) and bool(self.state.large_attributes())
+        answers += [self._doubts_tables or doubts, bool(self._link) and self._hooks.has_unknown()]
+        changed, self._shows_v, self._doubts_tables, self._has_new_hooks = map(bool, self._of_all_ranks(answers))
         return changed
 
-    def _fill(self, snapshot: Snapshot, loss: Loss, scale: float, is_current: bool) -> None:
+    def _fill(self, snapshot: Snapshot, loss: Loss, scale: float) -> None:
         """Gives the snapshot what it lacks from the model. Hooks that have never run are tried on this batch."""
-        self._passes.fill(snapshot)
         self._hooks.keep()
         # Ranks do it together, since a forward pass may hold a collective.
         is_asked_for, self._has_new_hooks = self._has_new_hooks, False
         if is_asked_for if self._link else self._hooks.has_unknown():
-            now = snapshot if is_current else self._passes.fill()
+            now = self._passes.fill()
+            now.attributes.copy_whole(self.state.large_attributes())
             with self.state.replayed():
                 self._passes.differentiate(now, scale, loss, trial_run=True)
+            del now
+        if self._doubts_tables:
+            self._doubts_tables = False
+            self._passes.find_written(scale, loss)
+        self._passes.fill(snapshot)
+        self._meter.follow(self._passes.trainable())
 
     def _prepare_for_snapshot(self) -> None:
         # Dropped first, to hold one snapshot at a time; if the pass fails, the next step starts it again.
-        self.snapshot = None
+        self.snapshot = self._full_pass.witness = None
+        self._meter.part_pairs()
         self._optimizer_hooks.use_snapshot(None)
         self._passes.inspect(self.optimizer)
         if self._replica:
@@ -217,7 +269,7 @@ class Engine:
         if self._link:  # only the first rank's snapshot is stored, and a resume needs every rank's seed
             seeds = self._link.uncounted().all_gather(upload(own_seed, self._link.device))().flatten()
         snapshot = Snapshot(self.snapshots + 1, self.steps, epoch, {}, [], self._passes.setting(), seeds)
-        self._fill(snapshot, loss, loss_scale * weight, is_current=True)
+        self._fill(snapshot, loss, loss_scale * weight)
         mean = self._full_pass.take(snapshot, int(own_seed), (loss_scale, weight), watch, may_fail)
         self.full_pass_samples += mean.samples
         self.snapshot, self.snapshots = snapshot, snapshot.number
@@ -231,28 +283,46 @@ class Engine:
         assert self.snapshot is not None
         self._pending = None
         self._mismatch.drop()
-        (self._alpha, rho), self._batch_scale = self._coefficients(), scale
+        self._meter.drop()
+        skips = self._is_muted or self._meter.skips(self.steps - 1 - self.snapshot.step)
+        (self._alpha, rho), self._batch_scale = (0.0, 0.0) if skips else self._coefficients(), scale
         samples, ranks = self._count_samples(batch), self._link.size if self._link else 1
         self.batches, self.batch_samples = self.batches + 1, self.batch_samples + samples * ranks
         if (every := self._options.diagnose_every) and (self.steps - 1) % every == 0:
             self._diagnosis = self._diagnosis or self._diagnose(self.snapshot, (self._alpha, rho), scale or 1.0)
             self._diagnosis.batches += 1
-        if self.keeps_batches:
+        if self._optimizer_hooks.repeats_batches:
             self.state.fill_state(now := Snapshot(0, 0, 0, {}, [], []))
             self._kept.append(KeptBatch(loss, scale, samples, now, self.state.remember_generators()))
-        if terms := self._stored.get(self._key, scale):
-            self._found_stored, self.spared_samples = True, self.spared_samples + samples * ranks
-        else:
+        terms = [] if skips else self._stored.get(self._key, scale)
+        self._was_stored = bool(terms)
+        self._found_stored |= self._was_stored
+        if terms is None:
             with self.state.replayed():
                 terms = self._passes.differentiate(self.snapshot, scale, loss)
-        if self._at_snapshot and (self._alpha or self._options.estimator == "recursive"):
-            self._mismatch.expect(terms or [], self.steps - 1)
+        else:
+            self.spared_samples += samples * ranks
+        matters = self._alpha or self._options.estimator == "recursive"
+        if self._at_snapshot and matters and self._mismatch.is_due(self.steps - 1):
+            self._mismatch.expect(terms, self.steps - 1, self._repetition(self.snapshot, scale, loss))
+        if self._estimates_variance:
+            self._meter.expect(terms or [])
         if terms:  # only now, since the user's hooks have to see a gradient as the real pass would give it
             torch._foreach_mul_([term for _, term in terms], -self._alpha)
         # Where the snapshot would have skipped this batch, μ leaves it out too, and g stands alone.
         self._pending = ([], 0.0) if terms is None else (terms, scale * rho)
         self._hooks.begin_real_pass()
         self._at_snapshot = False
+
+    def _repetition(self, snapshot: Snapshot, scale: float, loss: Loss) -> Callable[[], Terms | None]:
+        """Takes this batch's extra pass again, also after the real one."""
+        rewind = self.state.remember_generators()
+
+        def again() -> Tensor | None:
+            rewind()
+            return loss()
+
+        return partial(self._passes.repeat_unseen, snapshot, scale, again)
 
     def _count_samples(self, batch: Any) -> int:
         return int((self._options.count_samples or likely_samples)(batch))
@@ -261,6 +331,7 @@ class Engine:
     def before_backward(self) -> None:
         gradients, factor = self._pending or ([], 0.0)
         self._mismatch.watch()
+        self._meter.watch()
         _add_to_gradients(gradients)
         gradients.clear()
         # At a snapshot g − g̃ is exactly zero, which a hook such as PowerSGD's divides by. So it too is shown v.
@@ -280,7 +351,9 @@ class Engine:
         self._add_reference(factor)
         self._optimizer_hooks.use_snapshot(self.snapshot, self._alpha)
         self._has_v = True
-        self._mismatch.check(self._passes.names)
+        self._meter.note(self._alpha, self._batch_scale)
+        if not self._mismatch.check(self._was_stored):
+            self._stored.close()
 
     def before_step(self) -> None:
         """A loop may step without a backward, as for a skipped batch. What is in `.grad` then is no v."""
@@ -297,7 +370,9 @@ class Engine:
     def _coefficients(self) -> tuple[float, float]:
         """The factors of g̃ and μ. They differ only if the optimizer says so."""
         coefficient = self._options.coefficient
-        if callable(coefficient):
+        if coefficient == "auto":  # at the snapshot itself, g̃ is g
+            coefficient = 1.0 if self._at_snapshot and self._meter.is_measured else self._meter.alpha
+        elif callable(coefficient):
             coefficient = float(coefficient(self.steps - 1))
             require_number(f"coefficient at step {self.steps - 1}", coefficient)
         return self._optimizer_hooks.coefficients(1.0 if coefficient is None else float(coefficient))
@@ -332,6 +407,7 @@ class Engine:
         }
         if self.snapshot is not None:
             metrics |= {f"snapshot_{name}": norm for name, norm in self.snapshot.gradient_norms.items()}
+        metrics |= {"coefficient": self._alpha} | self._meter.figures()
         metrics |= {name: count for name in _RARE_COUNTERS if (count := getattr(self, name))}
         if self._options.diagnose_every:
             metrics["diagnosis_seconds"] = self.diagnosis_seconds
@@ -346,7 +422,8 @@ class Engine:
     def state_dict(self) -> dict[str, Any]:
         snapshot = self._stored_snapshot() if self.state.is_current() else None
         stored = snapshot and snapshot.state_dict(self.state.parameters, self.state.buffers())
-        return stamped("reducer", {"snapshot": stored, **{name: getattr(self, name) for name in _COUNTERS}})
+        counters = {name: getattr(self, name) for name in _COUNTERS}
+        return stamped("reducer", {"snapshot": stored, "meter": self._meter.state_dict(), **counters})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = upgrade("reducer", state)
@@ -356,6 +433,10 @@ class Engine:
             self.snapshot = None
         for name in _COUNTERS:
             setattr(self, name, state[name])
+        if self._asked.coefficient is None:  # it goes on as it began
+            self._meter.is_measured &= bool(state["meter"] and state["meter"]["is_measured"])
+        if state["meter"]:
+            self._meter.load_state_dict(state["meter"])
 
 
 def _add_to_gradients(terms: Iterable[tuple[Tensor, Tensor]], factor: float | None = None) -> None:

@@ -1,11 +1,13 @@
 """One gradient at weights other than the model's: at a snapshot, or wherever an optimizer asks for it."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from itertools import compress, count
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -19,7 +21,8 @@ from signsvrg.optim.inspection import optimizer_names, parameters_of
 from signsvrg.optim.snapshot import Snapshot
 from signsvrg.svrg.data import Draws, Pass
 from signsvrg.svrg.hooks import GradientHooks
-from signsvrg.svrg.isolation import ModelState
+from signsvrg.svrg.isolation import ModelState, optimizers_restored
+from signsvrg.svrg.keys import content_key
 
 Terms = list[tuple[Tensor, Tensor]]  # a parameter, and what is to be added to its gradient
 Loss = Callable[[], Tensor | None]
@@ -119,10 +122,11 @@ class ExtraPasses:
         self._model, self.objective, self._share_frozen = model, objective, share_frozen
         self.link, self.replica, self.hooks = link, replica, GradientHooks()
         self._reached: set[Tensor] = set()  # since the last real pass, where DDP takes note of that
+        self._written: list[tuple[Any, str]] = []  # large attributes, by holder and name
 
     def inspect(self, optimizer: Optimizer) -> None:
         self.optimized = parameters_of(optimizer)
-        self.state = ModelState(self._model, optimizer, self.objective.users_objects())
+        self.state = ModelState(self._model, optimizer, self.objective.users_objects(), self._written)
         self.hooks.follow(self.state.parameters, self.state.modules)
         self.names = optimizer_names(optimizer) | {p: name for name, p in self._model.named_parameters()}
 
@@ -149,7 +153,12 @@ class ExtraPasses:
     def differentiate(self, snapshot: Snapshot, scale: float, loss: Loss, trial_run: bool = False) -> Terms | None:
         """The gradient of `scale` times the loss at the snapshot, or None for a skipped batch."""
         state = self.state
-        with state.swapped_in(snapshot), self.hooks.extra_pass(trial_run), self.objective.quiet():
+        with (
+            state.swapped_in(snapshot),
+            optimizers_restored(),
+            self.hooks.extra_pass(trial_run),
+            self.objective.quiet(),
+        ):
             if (value := loss()) is None:
                 return None
             if value.requires_grad:
@@ -170,11 +179,35 @@ class ExtraPasses:
         if not (self.replica and self.replica.notes_use):
             return self.differentiate(snapshot, scale, loss)
         parameters = self.trainable()
-        with self.state.swapped_in(snapshot), self.hooks.extra_pass(), self.objective.quiet():
+        with self.state.swapped_in(snapshot), optimizers_restored(), self.hooks.extra_pass(), self.objective.quiet():
             if (value := loss()) is None or not value.requires_grad:
                 return None if value is None else []
             gradients = torch.autograd.grad(value * scale, parameters, allow_unused=True)
         return [(p, gradient) for p, gradient in zip(parameters, gradients, strict=True) if gradient is not None]
+
+    def repeat_unseen(self, snapshot: Snapshot, scale: float, loss: Loss) -> Terms | None:
+        """The same again, and it uses up no random numbers."""
+        with self.state.replayed():
+            return self.differentiate_unseen(snapshot, scale, loss)
+
+    def find_written(self, scale: float, loss: Loss) -> None:
+        """Tries a pass on copies of the model's large attributes. Those that it writes to are copied from now on.
+
+        The others are taken for tables, which would be too dear to copy for every pass.
+        """
+        large, keys = self.state.large_attributes(), list[tuple[bytes | None, bytes | None]]()
+        snapshot = self.fill()
+        snapshot.attributes.copy_whole(large)
+
+        def watched() -> Tensor | None:
+            values = [vars(holder)[name] for holder, name in large]
+            held = [each if isinstance(each, np.ndarray) else copy.copy(each) for each in values]
+            before, value = [content_key(each, may_wait=True) for each in held], loss()
+            keys.extend(zip(before, (content_key(each, may_wait=True) for each in held), strict=True))
+            return value
+
+        self.repeat_unseen(snapshot, scale, watched)
+        self._written += [place for place, (before, after) in zip(large, keys, strict=True) if before != after]
 
     def give_reached_a_gradient(self) -> None:
         """DDP counts the parameters that an extra pass has reached as used in this step, and fails without one."""

@@ -3,10 +3,12 @@
 After a resume, μ is taken again and compared with the stored one. Sketches spare sending it for that.
 """
 
+import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -18,15 +20,18 @@ from signsvrg.comm.internals import collectives_started
 from signsvrg.comm.link import Link
 from signsvrg.norms import first_non_finite, gradient_norms, non_finite_error, summing_dtype, total_norm
 from signsvrg.optim.snapshot import Snapshot
+from signsvrg.svrg.checks import Witness, samples_of
 from signsvrg.svrg.data import Draws, WeightedBatch
 from signsvrg.svrg.extra_pass import SCALE_BACKOFF, ExtraPasses, Objective, Terms, accumulate
 from signsvrg.svrg.isolation import ModelState, copy_batch, reseed
-from signsvrg.svrg.stored import StoredGradients, content_key
+from signsvrg.svrg.keys import content_key
+from signsvrg.svrg.stored import StoredGradients
 
 Progress = Callable[[str, int | None], AbstractContextManager[Callable[[], object]]]
 """Opens a bar with a title and a number of batches, and yields the function that counts a batch."""
 _WIDTH = 64  # of a sketch
 _SAME_GRADIENT = 1e-5
+_KEYED = 32  # batches
 _WATCH_EVERY = 7  # batches, of which one is watched for random numbers. A step that draws any does so in all.
 
 
@@ -45,7 +50,6 @@ class Evaluated(NamedTuple):
     """One batch of a pass, with the gradient of `scale` times its loss."""
 
     item: WeightedBatch
-    index: int
     terms: Terms | None
     scale: float
     drew_numbers: bool
@@ -74,6 +78,7 @@ class FullPass:
         self._rounded = sends_signs and draws.count is not None
         self._couples_ranks = False  # the loss holds a collective, as a synced BatchNorm does
         self._has_evaluated = False
+        self.witness: Witness | None = None  # of the latest pass
 
     def take(
         self, snapshot: Snapshot, seed: int, scales: tuple[float, float], watch: Watch | None, may_fail: bool
@@ -126,11 +131,14 @@ class FullPass:
         total = samples = 0.0
         unit = None  # weights are taken relative to the first, so that the sums stay in range
         stored.clear()
+        self.witness = None
         with state.replayed():
             # The pass gets numbers of its own, and not those that the next steps are about to draw.
             rank = link.rank if link else 0
             reseed(seed + (rank << 24), state.devices)
-            batches = draws.of(objective.full_pass(snapshot.number, mixes_samples(state), draws), snapshot.number)
+            batches = draws.of(
+                partial(objective.full_pass, snapshot.number, mixes_samples(state), draws), snapshot.number
+            )
             shown = self._progress if draws.count is None and rank == 0 else None
             with shown(f"Snapshot {snapshot.number}", batches.batches) if shown else nullcontext(tuple) as advance:
                 for index, item in enumerate(batches):
@@ -178,24 +186,44 @@ class FullPass:
         passes, link, values = self._passes, self._passes.link, []
         positions = passes.state.generator_positions() if watches_numbers else None
         is_first = link is not None and not self._has_evaluated
-        batch, self._has_evaluated = copy_batch(item.batch) if is_first else item.batch, True
+        is_kept, self._has_evaluated = is_first or self.witness is None, True
+        batch = copy_batch(item.batch) if is_kept else item.batch
 
         def loss() -> Tensor | None:
             values.append(delivered_loss(passes.objective, snapshot, batch, index))
             return values[0]
 
-        share, rewind = 1.0, passes.state.remember_generators() if is_first else None
+        share, rewind = 1.0, passes.state.remember_generators() if is_kept else None
         if link and self._couples_ranks:
             share = item.weight * link.size / link.uncounted().sum_numbers([item.weight])[0]
         started = collectives_started() if link else 0
         terms = passes.differentiate(snapshot, scale * share, loss)
         if link and not self._couples_ranks and collectives_started() != started:
             self._couples_ranks = True
-            if rewind:
+            if rewind and is_first:
                 rewind()
                 return self._evaluate(snapshot, item, index, scale, watches_numbers)
         drew = positions is not None and positions != passes.state.generator_positions()
-        return Evaluated(item, index, terms, scale * share, drew), values[0]
+        if rewind:
+
+            def again() -> Tensor | None:
+                rewind()
+                return delivered_loss(passes.objective, snapshot, copy_batch(item.batch), index)
+
+            self.witness = Witness(samples_of(terms), partial(passes.repeat_unseen, snapshot, scale * share, again))
+        return Evaluated(item, terms, scale * share, drew), values[0]
+
+
+def data_key(passes: ExtraPasses) -> list[bytes | None]:
+    """Stands for the content of a few batches, which are the same ones at every call."""
+    state, draws, objective = passes.state, Draws(_KEYED), passes.objective
+    with state.replayed():
+        reseed(0)
+        if not (whole := objective.full_pass(0, True, draws)).seeks:  # reading would move its position
+            items = itertools.islice(objective.afresh().full_pass(0, True, draws), _KEYED)
+        return [
+            content_key(item.batch, may_wait=True) for item in (draws.of(lambda: whole, 0) if whole.seeks else items)
+        ]
 
 
 def _weighted_sum(losses: Sequence[tuple[Tensor, float]]) -> float:

@@ -7,6 +7,7 @@ import pickle
 import random
 import signal
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -19,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.overrides import TorchFunctionMode
 
 from signsvrg.kernels.table import is_plain
@@ -28,9 +30,11 @@ from signsvrg.svrg.copies import (
     GENERATOR_TYPES,
     Attributes,
     Memo,
+    Place,
     can_share,
     copies,
     find_holders,
+    find_large,
     lazy_copies,
     lazy_copy,
     reachable,
@@ -180,7 +184,9 @@ def copy_batch(batch: Any) -> Any:
 class ModelState:
     """An inventory of what a forward pass can read or change in a model."""
 
-    def __init__(self, model: nn.Module, optimizer: Optimizer, others: Iterable[Any]) -> None:
+    def __init__(self, model: nn.Module, optimizer: Optimizer, others: Iterable[Any], written: list[Place]) -> None:
+        """`written` lists the large attributes that a pass is known to write to."""
+        self._written = written
         self.modules, self._optimizer, optimized = list(model.modules()), optimizer, parameters_of(optimizer)
         self.parameters = list(dict.fromkeys([*model.parameters(), *optimized]))
         self.devices = {p.device for p in self.parameters if p.device.type != "cpu"}
@@ -232,7 +238,12 @@ class ModelState:
                 source = stored if stored is not None and stored.shape == buffer.shape else buffer
                 memo[id(buffer)] = source.detach().to(buffer, copy=True)
         snapshot.buffers = [memo.get(id(buffer)) for buffer in live]
-        snapshot.attributes = Attributes(self._holders, memo)
+        snapshot.attributes = Attributes(self._holders, memo, self._written)
+
+    def large_attributes(self) -> list[Place]:
+        """Those that a pass shares with the model."""
+        known = {(id(holder), name) for holder, name in self._written}
+        return [(holder, name) for holder, name in find_large(self._holders) if (id(holder), name) not in known]
 
     @contextmanager
     def swapped_in(self, snapshot: Snapshot) -> Iterator[None]:
@@ -281,7 +292,7 @@ class ModelState:
         try:
             for (holder, name), value in zip(self._buffer_slots, stored, strict=True):
                 if value is not None and id(value) not in memo:  # modules that share a buffer go on sharing it
-                    memo[id(value)] = lazy_copy(value)
+                    memo[id(value)] = lazy_copy(value) if value.numel() > _SMALL else value.clone()
                 holder[name] = memo.get(id(value))
             yield
         finally:
@@ -291,6 +302,25 @@ class ModelState:
                         del holder[name]
                 for name, buffer in before.items():
                     holder[name] = buffer
+
+
+@contextmanager
+def optimizers_restored() -> Iterator[None]:
+    """An optimizer that steps inside the block, as one in a gradient hook does, gets its state back afterwards."""
+    saved: dict[Optimizer, Any] = {}
+
+    def before_step(optimizer: Optimizer, *_: Any) -> None:
+        if optimizer not in saved:
+            saved[optimizer] = optimizer.state, list(map(dict, optimizer.param_groups))
+            optimizer.state = defaultdict(dict, {key: copy_batch(each) for key, each in optimizer.state.items()})
+
+    with register_optimizer_step_pre_hook(before_step):
+        try:
+            yield
+        finally:
+            for optimizer, (state, groups) in saved.items():
+                optimizer.state = state
+                list(map(dict.update, optimizer.param_groups, groups))
 
 
 @contextmanager

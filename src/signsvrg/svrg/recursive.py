@@ -21,7 +21,7 @@ class RecursiveEngine(Engine):
     """
 
     _next: Snapshot | None = None  # this step's weights, and once it is known its v
-    _starts = False
+    _starts = _estimates_variance = False
     _scale = 0.0  # the factor that `.grad` has on v so far in this step
 
     @override
@@ -54,7 +54,7 @@ class RecursiveEngine(Engine):
         if self._starts:
             self._prepare_for_snapshot()
         self._next = Snapshot(0, self.steps, epoch, {}, [], self._passes.setting())
-        self._fill(self._next, loss, scales[0] * scales[1], is_current=True)
+        self._fill(self._next, loss, scales[0] * scales[1])
         if previous is None or self._starts:
             previous = replace(self._next, gradient={})
         self._passes.fill(previous)  # one that was loaded lacks the attributes

@@ -86,9 +86,10 @@ class VarianceReducer:
         loader: the data that μ is the mean over. Under DDP, this rank's share of it.
         every_n_steps: take a snapshot at least this often. Without it, `SignSVRG` goes by its radius,
             `AdaptiveSignSVRG` and `EigenSign` get one every 20 steps, and any other optimizer gets one each epoch.
-        coefficient: α, or a function from the step's number to α (Yin et al., arXiv:2311.05589). 1 is SVRG, and less
-            lets less of a stale snapshot into v. The default is 1, but 0.5 for `AdaptiveSignSVRG` and `EigenSign`
-            unless ranks exchange signs, and 0.9 for the recursive estimator.
+        coefficient: α. 1 is SVRG, and less lets less of a stale snapshot into v (Yin et al., arXiv:2311.05589). "auto"
+            measures the α with the least variance, and skips the extra pass while that buys nothing. It is the default,
+            except that `SignSVRG`, `SignSVRGSolver` and ranks that exchange signs take 1, and the recursive estimator
+            0.9. Or pass a number, or a function from the step's number to one.
         reference_batches: estimate μ from this many random batches on each rank, or with "all" take a full pass. That
             is the default, but `AdaptiveSignSVRG` and `EigenSign` sample 1.6 times the batches between two snapshots.
             With "all" they too go by epochs.
@@ -97,8 +98,8 @@ class VarianceReducer:
         scaler: the GradScaler of a float16 run. Put autocast inside `loss_fn`, and call `scaler.step` and
             `scaler.update` as usual.
         progress_bar: show one during each full pass.
-        on_mismatch: what to do if the extra pass and the real one disagree at a snapshot, where they must not. That
-            shows a side effect in your step. "warn" warns once.
+        on_mismatch: what to do if the extra pass and the real one disagree at a snapshot. "auto" stops the run if a
+            side effect in your step makes it wrong, and warns once if v is only noisier. The others apply to both.
         share_frozen: let the snapshot share the memory of frozen weights until something writes to them, as suits LoRA.
         estimator: "snapshot" is SVRG. "recursive" is STORM, where x̃ and μ are the previous step's weights and v. That
             costs two gradients a sample and no full pass.
@@ -121,7 +122,7 @@ class VarianceReducer:
         count_samples: Callable[[Any], int] | None = None,
         scaler: GradScaler | None = None,
         progress_bar: bool = True,
-        on_mismatch: Literal["warn", "error", "ignore"] = "warn",
+        on_mismatch: Literal["auto", "warn", "error", "ignore"] = "auto",
         share_frozen: bool = False,
         estimator: Estimator = "snapshot",
         diagnose_every: int | None = None,
@@ -183,8 +184,11 @@ class VarianceReducer:
         """
         batch = self._engine.receive(batch)
         _require_raw(batch, self._optimizer)
-        kept = copy_batch(batch) if self._engine.keeps_batches else batch
-        engine, loss_of_copy = self._engine, lambda: self._loss_fn(copy_batch(kept))
+        engine, kept = self._engine, batch
+
+        def loss_of_copy() -> Tensor | None:
+            return self._loss_fn(copy_batch(kept))
+
         loss_scale = self._scaler.get_scale() if self._scaler else 1.0
         if not accumulate or not engine.has_snapshot:
             self._optimizer.zero_grad()
@@ -193,6 +197,7 @@ class VarianceReducer:
         if engine.finished:
             engine.before_step()
             return None
+        kept = copy_batch(batch) if engine.keeps_batches else batch
         engine.snapshot_pass(batch, loss_of_copy, weight * loss_scale)
         loss = self._loss_fn(batch)
         if loss is None:

@@ -3,20 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Literal, get_args
 
 from signsvrg.comm.link import Link
 from signsvrg.optim.snapshot import Snapshot, SnapshotHooks
+from signsvrg.svrg.checks import MODES
 from signsvrg.svrg.data import Pass
-from signsvrg.svrg.diagnosis import MODES
 from signsvrg.svrg.stored import BUDGET
 from signsvrg.validation import require_count, require_number
 
-Coefficient = float | Callable[[int], float]
+Coefficient = float | Callable[[int], float] | Literal["auto"]
 ReferenceBatches = int | Literal["all"]
 StoreGradients = Literal["auto"] | bool | int
 Estimator = Literal["snapshot", "recursive"]
 _RECURSIVE_COEFFICIENT = 0.9
+CHECK_EVERY = 50  # steps between two checks that μ is not stale
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ class Options:
             raise ValueError(f"Unknown on_mismatch {self.on_mismatch!r}. Choose one of: {', '.join(MODES)}.")
         if self.every_n_steps is not None:
             require_count("every_n_steps", self.every_n_steps)
-        if self.coefficient is not None and not callable(self.coefficient):
-            require_number("coefficient", self.coefficient)
+        if self.coefficient not in (None, "auto") and not callable(self.coefficient):
+            require_number("coefficient (the alternative to 'auto')", self.coefficient)
         if self.reference_batches not in (None, "all"):
             require_count("reference_batches (the alternative to 'all')", self.reference_batches)
         if self.store_gradients not in ("auto", True, False):
@@ -64,11 +66,15 @@ class Options:
 
     def shared_by_ranks(self) -> dict[str, Any]:
         """Returns the settings that all ranks must have alike. Each may sample μ from its own number of batches."""
-        coefficient = 1 if self.coefficient is None else self.coefficient
+        coefficient = self.coefficient
         return {
             "estimator": self.estimator,
             "every_n_steps": self.every_n_steps,
-            "coefficient": "a function" if callable(coefficient) else float(coefficient),
+            "coefficient": "a function"
+            if callable(coefficient)
+            else float(coefficient)
+            if isinstance(coefficient, Real)
+            else coefficient,
             "having a number for reference_batches": self.sampled_batches is not None,
             "diagnose_every": self.diagnose_every,
         }
@@ -81,14 +87,14 @@ class Options:
                 "SVRGCallback or VarianceReducer, or in train.py set variance_reduction.estimator."
             )
         if self.estimator == "recursive":
-            return self if self.coefficient is not None else replace(self, coefficient=_RECURSIVE_COEFFICIENT)
-        if (defaults := optimizer.snapshot_defaults()) is None:
-            return self
+            # There α also sets how long errors last, so the least variance of one step is no guide to it.
+            return replace(self, coefficient=_RECURSIVE_COEFFICIENT) if self.coefficient in (None, "auto") else self
         steps, batches, coefficient = self.every_n_steps, self.reference_batches, self.coefficient
-        if batches != "all":
+        if batches != "all" and (defaults := optimizer.snapshot_defaults()):
             steps = steps or defaults.every_n_steps
             batches = batches or math.ceil(steps * batches_a_step * defaults.reference_batches / defaults.every_n_steps)
-        coefficient = defaults.coefficient if coefficient is None else coefficient
+        if coefficient is None:  # only α = 1 cancels what sets a shard apart, as it must before its signs are taken
+            coefficient = 1.0 if optimizer.needs_whole_correction or optimizer.stepper.sends_signs else "auto"
         return replace(self, every_n_steps=steps, reference_batches=batches, coefficient=coefficient)
 
 
@@ -98,10 +104,15 @@ class Schedule:
     def __init__(self, options: Options, whole: Pass, link: Link | None) -> None:
         self._options = options
         # Ranks must turn the epoch together, even if their shards differ.
-        batches = whole.epoch or whole.batches
+        batches = self.own_batches = whole.epoch or whole.batches
         counts = [batches or 0, batches is None]
         total, endless = link.uncounted().sum_numbers(counts) if link else counts
         self.epoch_length = None if endless else max(round(total / (link.size if link else 1)), 1)
+
+    def may_last(self, optimizer: SnapshotHooks, latest: Snapshot) -> bool:
+        """Whether a snapshot can stay for long after its epoch."""
+        every = self._options.every_n_steps
+        return every > CHECK_EVERY if every else optimizer.wants_snapshot(latest) is not None
 
     def is_due(self, snapshot: Snapshot, step: int, epoch: int, optimizer: SnapshotHooks) -> bool:
         every, age = self._options.every_n_steps, step - snapshot.step

@@ -13,13 +13,15 @@ from typing_extensions import override
 
 from signsvrg.kernels.table import is_plain
 from signsvrg.optim.snapshot import SolverHooks
+from signsvrg.svrg.checks import MismatchCheck
 from signsvrg.svrg.copies import lazy_copy
 from signsvrg.svrg.data import Draws, Pass, WeightedBatch, columns
 from signsvrg.svrg.engine import Engine
 from signsvrg.svrg.extra_pass import ExtraPasses, Loss, Objective
 from signsvrg.svrg.full_pass import Evaluated, mixes_samples
 from signsvrg.svrg.isolation import copy_batch, reseed
-from signsvrg.svrg.stored import BUDGET, content_key
+from signsvrg.svrg.keys import content_key
+from signsvrg.svrg.stored import BUDGET
 
 _LEAST_STEPS = 8  # in a round. With fewer, a sign's step could not tell a far minimum from a near one.
 _CHECK_EVERY = 16  # batches that are read again
@@ -36,7 +38,7 @@ class FixedBatches(Draws):
         self._passes, self._keys = passes, list[bytes | None]()
         self._kept: list[WeightedBatch] | None = None
         self._reading: Iterator[WeightedBatch] = iter(())
-        self._position, self._order = -1, (-1, list[int]())
+        self._position, self._shuffle = -1, (-1, list[int]())
         self.batches = 0
 
     def load(self) -> bool:
@@ -45,7 +47,7 @@ class FixedBatches(Draws):
         self._kept, self._position = None, -1
         for index, item in enumerate(self._read(self._passes.objective)):
             if index % _CHECK_EVERY == 0:
-                self._keys.append(content_key(item.batch))
+                self._keys.append(content_key(item.batch, may_wait=True))
             size += 0 if self._is_resident else sum(getattr(column, "nbytes", 0) for column in columns(item.batch))
             kept.append(replace(item, batch=item.original if self._is_resident else item.batch, original=None))
             self.batches = index + 1
@@ -73,7 +75,8 @@ class FixedBatches(Draws):
         index = -1
         for index, item in enumerate(self._read(objective)):
             if index >= self.batches or (
-                index % _CHECK_EVERY == 0 and content_key(item.batch) != self._keys[index // _CHECK_EVERY]
+                index % _CHECK_EVERY == 0
+                and content_key(item.batch, may_wait=True) != self._keys[index // _CHECK_EVERY]
             ):
                 raise _changing_data()
             yield item
@@ -81,7 +84,7 @@ class FixedBatches(Draws):
             raise _changing_data()
 
     @override
-    def of(self, whole: Pass, draw: int) -> Pass:
+    def of(self, open_whole: Callable[[], Pass], draw: int) -> Pass:
         def read(_: object) -> Iterator[WeightedBatch]:
             if self._kept is None:
                 return self._read_again(self._passes.objective)
@@ -93,9 +96,9 @@ class FixedBatches(Draws):
         """The batch that training takes after `position` others."""
         epoch, place = divmod(position, self.batches)
         if self._kept is not None:
-            if self._order[0] != epoch or len(self._order[1]) != self.batches:
-                self._order = epoch, random.Random(epoch).sample(range(self.batches), self.batches)
-            return _handed_out(self._kept[self._order[1][place]])
+            if self._shuffle[0] != epoch or len(self._shuffle[1]) != self.batches:
+                self._shuffle = epoch, random.Random(epoch).sample(range(self.batches), self.batches)
+            return _handed_out(self._kept[self._shuffle[1][place]])
         if not place or position != self._position:
             self._reading = itertools.islice(self._read_again(self._passes.objective.afresh()), place, None)
         self._position = position + 1
@@ -130,6 +133,7 @@ def _changing_data() -> ValueError:
 
 class SolverEngine(Engine):
     _solver: SolverHooks
+    _estimates_variance = False
 
     @override
     def use_optimizer(self, optimizer: Optimizer, batches_a_step: int = 1) -> None:
@@ -139,6 +143,8 @@ class SolverEngine(Engine):
                 "SignSVRGSolver times its own snapshots, and needs their exact gradient. Leave every_n_steps, "
                 "reference_batches and coefficient unset."
             )
+        if asked.on_mismatch == "auto":  # even noise would keep it from the minimum
+            self._mismatch = MismatchCheck("error", self._passes)
         self._fixed, self._is_new, self._samples, self._key = FixedBatches(self._passes), False, 0, None
         super().use_optimizer(optimizer, batches_a_step)
         assert isinstance(self._optimizer_hooks, SolverHooks)
@@ -153,6 +159,14 @@ class SolverEngine(Engine):
     def _may_store(self, whole: Pass) -> bool:
         return True
 
+    @override
+    def _is_stale(self, snapshot: Any, epoch_began: bool) -> bool:
+        return False  # a round is short, and the next snapshot shows any change
+
+    @override
+    def _has_edited_data(self, snapshot: Any) -> bool:
+        return False
+
     @property
     @override
     def finished(self) -> bool:
@@ -160,9 +174,7 @@ class SolverEngine(Engine):
 
     @override
     def follow_data(self) -> bool:
-        changed = self._fixed.load()
-        if self._link:
-            changed = any(self._link.uncounted().sum_numbers([changed]))
+        changed = any(self._of_all_ranks([self._fixed.load()]))
         self._is_new |= changed
         return changed
 
@@ -189,7 +201,7 @@ class SolverEngine(Engine):
 
     @override
     def _take_snapshot(self, epoch: int, loss: Loss, loss_scale: float, weight: float) -> None:
-        buffers = self.snapshot and self.snapshot.buffers
+        buffers = self.snapshot.buffers if self.snapshot else []
         while not self._solver.judge(*self._evaluate(epoch, loss, loss_scale, weight)):
             self._put_back(buffers)
         if self.finished and self._solver.result.history[-1]["loss"] != self._loss:  # its last round was taken back
@@ -207,22 +219,23 @@ class SolverEngine(Engine):
                 observe(dict(seen.terms), 1 / seen.scale, seen.item.weight)
 
         mean = self._pass_at_new_snapshot(epoch, loss, loss_scale, weight, watch, may_fail=has_start)
-        batches, stepped = self._fixed.batches, 2 * self.batch_samples - self.spared_samples
-        if self._link:
-            sums = self._link.uncounted().sum_numbers([batches, stepped])
-            batches, stepped = round(sums[0] / self._link.size), sums[1] / self._link.size
-        steps = -(-batches // self._batches_a_step)
+        own = [
+            self._fixed.batches,
+            2 * self.batch_samples - self.spared_samples,
+            1 - len(self._stored) / self._fixed.batches,
+        ]
+        batches, stepped, unstored = (
+            total / (self._link.size if self._link else 1) for total in self._of_all_ranks(own)
+        )
+        steps = -(-round(batches) // self._batches_a_step)
         epochs = -(-_LEAST_STEPS // steps)
-        unstored = 1 - len(self._stored) / self._fixed.batches
-        if self._link:
-            unstored = self._link.uncounted().sum_numbers([unstored])[0] / self._link.size
         cost, self._loss = (1 + epochs * (1 + unstored)) * mean.samples / mean.size, mean.loss
         return self.snapshot, mean.loss, (self.full_pass_samples + stepped) / mean.size, epochs * steps, cost
 
     @torch.no_grad()
-    def _put_back(self, buffers: list[Tensor | None] | None) -> None:
+    def _put_back(self, buffers: list[Tensor | None]) -> None:
         """Running statistics would keep a NaN for good."""
-        for live, kept in zip(self.state.buffers(), buffers or (), strict=False):
+        for live, kept in zip(self.state.buffers(), buffers, strict=False):
             if live is not None and kept is not None and live.shape == kept.shape:
                 live.copy_(kept)
 

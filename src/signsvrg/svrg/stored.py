@@ -1,45 +1,14 @@
 """Keeps each batch's gradient from the full pass, so that a step on the same batch needs no extra pass for g̃."""
 
-import hashlib
-import itertools
-import pickle
 from collections.abc import Hashable
-from types import SimpleNamespace
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakTensorKeyDictionary
 
-from signsvrg.kernels.table import is_plain
 from signsvrg.svrg.extra_pass import Terms
 
 BUDGET = 2**30  # bytes
 _LEAST_SHARE = 0.25  # of the batches. Where fewer fit, the memory would buy too little.
-_tokens, _numbers = WeakTensorKeyDictionary(), itertools.count()
-
-
-class _Digester(pickle.Pickler):
-    def persistent_id(self, value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return None
-        if value.is_cpu and is_plain(value) and not value.is_quantized:
-            values = value.detach().resolve_conj().contiguous().view(-1).view(torch.uint8).numpy()
-            return str(value.dtype), tuple(value.shape), hashlib.sha1(values, usedforsecurity=False).digest()
-        # Reading a tensor on a device would wait for it. So it counts as the same only if it is the same object.
-        return _tokens.setdefault(value, next(_numbers)), 0 if value.is_inference() else value._version
-
-
-def content_key(batch: Any) -> bytes | None:
-    """Equal for batches of equal content. None for one that cannot be pickled."""
-    digest = hashlib.sha1(usedforsecurity=False)
-    digester = _Digester(SimpleNamespace(write=digest.update))
-    digester.fast = True  # or equal batches would differ by which of their parts are one object
-    try:
-        digester.dump(batch)
-    except (pickle.PicklingError, TypeError, AttributeError, ValueError, RuntimeError):
-        return None
-    return digest.digest()
 
 
 class StoredGradients:

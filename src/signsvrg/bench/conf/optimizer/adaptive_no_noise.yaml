@@ -7,7 +7,3 @@ variance_reduction:
   enabled: true
   every_n_steps: 20
   reference_batches: 32
-  coefficient: ${oc.select:by_exchange.${exchange}.coefficient,0.5}
-by_exchange:
-  mean: {coefficient: 1}
-  vote: {coefficient: 1}

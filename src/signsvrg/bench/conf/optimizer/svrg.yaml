@@ -4,6 +4,7 @@ optimizer_name: svrg
 default_lr: ${oc.select:recipe.lr.svrg,0.2}
 variance_reduction:
   enabled: true
+  coefficient: 1
 optimizer:
   _target_: torch.optim.SGD
   _partial_: true
