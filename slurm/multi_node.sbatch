@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# One run on several nodes, with gradients compressed to two bits between them. That is lossy: for exact ones, add exchange=allreduce.
+# One run on several nodes, with exact gradients. Over a slow link between them, add exchange=twobit, which is lossy.
 # From the checkout: sbatch slurm/multi_node.sbatch [overrides]
 #SBATCH --job-name=signsvrg
 #SBATCH --nodes=2
@@ -15,4 +15,4 @@ source slurm/site.sh
 
 srun --kill-on-bad-exit=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" python train.py \
   trainer.num_nodes="$SLURM_NNODES" trainer.devices="$SLURM_NTASKS_PER_NODE" \
-  exchange=twobit island_size=node local_checkpoints=true "$@"
+  island_size=node local_checkpoints=true "$@"

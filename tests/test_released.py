@@ -21,7 +21,7 @@ from signsvrg.migrate import stamped, upgrade
 STORED = Path(__file__).parent / "released"
 ENDINGS = {folder.name: torch.load(folder / "endings.pt") for folder in STORED.iterdir()}
 CODEC_ROUNDING = {"rtol": 0, "atol": 1e-6}  # it sums in float32
-RUN_ROUNDING = {"rtol": 0, "atol": 1e-4}  # Muon orthogonalizes in bfloat16, and the sharded run is in float32
+RUN_ROUNDING = {"rtol": 0, "atol": 1e-4}  # Muon orthogonalizes in bfloat16, and CPUs round float32 apart
 
 
 @pytest.mark.parametrize(("release", "name"), [*(("v1", name) for name in programs.OPTIMIZERS), ("v2", "adaptive")])
@@ -116,7 +116,7 @@ def test_run_folders_are_found_continued_and_reported(release):
     for name, ending, result in endings:
         folder = runs / name
         assert rows(folder)[: len(early_rows[folder])] == early_rows[folder]
-        rounding = RUN_ROUNDING if release == "v3" or "muon" in name else CODEC_ROUNDING
+        rounding = RUN_ROUNDING if release in ("v3", "v4") else CODEC_ROUNDING
         torch.testing.assert_close(weights(folder), ending, **(ROUNDING if release == "v1" else rounding))
         found = json.loads((folder / "result.json").read_text())
         assert [found[key] for key in ("steps", "epochs", "snapshots")] == [

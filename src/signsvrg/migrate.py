@@ -103,10 +103,17 @@ def _local_steps_3(state: State) -> State:
 
     def of_shared(shared: State) -> State:
         names = {key: list(map(plain, shared[key])) for key in ("names", "followers", "changing_buffers")}
-        return {"largest_pseudo_gradient": 0.0, "chosen": {}} | shared | names
+        # A run whose preset now chooses the outer step began with AdamW's, whatever its optimizer.
+        outer_step = {"orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5}
+        later = {"largest_pseudo_gradient": 0.0, "chosen": {}, "chosen_outer_step": outer_step, "in_lockstep": False}
+        return later | shared | names
 
     def of_entry(entry: State) -> State:
-        entry = {"buffers": {}, "scaler": None} | entry | {"residuals": _in_tiles(entry["residuals"])}
+        entry = (
+            {"buffers": {}, "scaler": None, "edits": None, "gradients": None}
+            | entry
+            | {"residuals": _in_tiles(entry["residuals"])}
+        )
         named = (key for key in ("tensors", "buffers") if key in entry)  # only an island's keeper has the first
         return entry | {key: {plain(name): tensor for name, tensor in entry[key].items()} for key in named}
 

@@ -44,3 +44,7 @@ def collectives_started() -> int:
     """By this rank, in all its process groups."""
     groups: Any = dist.distributed_c10d._world.pg_map if dist.is_available() and dist.is_initialized() else ()
     return sum(group._get_sequence_number_for_group() for group in groups)
+
+
+def gradient_hooks(parameter: torch.Tensor) -> list[Callable]:
+    return list((parameter._backward_hooks or {}).values())

@@ -141,6 +141,7 @@ class Monitor:
             as a difference of two cosines. It is 0 on IID data, and 1 if each keeps to a direction of its own. A drift
             that all share hides such islands from the agreement, as when Adam lowers the logits of all absent labels.
         largest: the largest root mean square of the islands' ‖Δ‖ so far.
+        pulls_apart: whether the last few readings say that local steps will end far behind.
     """
 
     def __init__(self, topology: Topology, corrects_drift: bool = False) -> None:
@@ -154,6 +155,7 @@ class Monitor:
         self.agreement: float | None = None
         self.conflict: float | None = None
         self.largest = 0.0
+        self.pulls_apart = False
 
     def is_due(self, step: int) -> bool:
         return self._topology.outer.size > 1 and step - self._sent_at >= self._period
@@ -217,15 +219,25 @@ class Monitor:
         if len(self._recent) < _SMOOTHED_OVER:
             return
         agreement, conflict = map(fmean, zip(*self._recent, strict=True))
-        if agreement < _LEAST_AGREEMENT or conflict > _MOST_CONFLICT:
-            milder = "" if self._corrects_drift else " If neither is possible, correct_drift=True may help."
-            self._warn_once(
-                "cancel",
-                f"The hosts' data pulls the islands apart, so that their pseudo-gradients largely cancel. Their "
-                f"conflict is {conflict:.2f} and their agreement {agreement:.2f}, where IID data has about 0 and at "
-                "least 1. Unless training has converged, local steps will end far behind. Shuffle the data across the "
-                f"hosts, or average at every step with svrg_slow_link.{milder}",
-            )
+        self.pulls_apart = agreement < _LEAST_AGREEMENT or conflict > _MOST_CONFLICT
+
+    def tell_of_conflict(self, goes_over: bool) -> None:
+        """`goes_over` says that the islands now average their gradients at every step."""
+        agreement, conflict = map(fmean, zip(*self._recent, strict=True))
+        milder = "" if self._corrects_drift else " If neither is possible, correct_drift=True may help."
+        outcome = (
+            "From now on they average their gradients at every step, which is slower. Shuffling the data across the "
+            "hosts would avoid that."
+            if goes_over
+            else "Unless training has converged, local steps will end far behind. Shuffle the data across the hosts, "
+            f"or use svrg_auto, which then averages at every step.{milder}"
+        )
+        self._warn_once(
+            "cancel",
+            f"The hosts' data pulls the islands apart, so that their pseudo-gradients largely cancel. Their conflict "
+            f"is {conflict:.2f} and their agreement {agreement:.2f}, where IID data has about 0 and at least 1. "
+            + outcome,
+        )
 
     def _warn_once(self, kind: str, message: str) -> None:
         if self._topology.is_first_rank and kind not in self._warned:

@@ -12,6 +12,7 @@ AveragerName = Literal["allreduce", "onebit", "twobit", "fp16", "powersgd", "top
 ExchangeName = Literal[AveragerName, "mean", "vote"]
 
 SyncEvery = int | Literal["auto"]
+Orthogonalize = bool | Selector | Literal["auto"]
 PresetName = Literal["svrg_auto", "svrg_slow_link", "svrg_very_slow_link"]
 
 LOCAL_STEP_SETTINGS = ("correct_drift", "outer_lr", "outer_momentum", "orthogonalize", "overlap_steps", "offload")
@@ -19,8 +20,7 @@ LOCAL_STEP_SETTINGS = ("correct_drift", "outer_lr", "outer_momentum", "orthogona
 _HOSTS: dict[str, Any] = {"exchange": "twobit", "island_size": "node", "local_checkpoints": True}
 PRESETS: dict[str, dict[str, Any]] = {
     "svrg_slow_link": _HOSTS,
-    "svrg_very_slow_link": _HOSTS
-    | {"sync_every": 8, "orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5, "overlap_steps": 2},
+    "svrg_very_slow_link": _HOSTS | {"sync_every": 8, "orthogonalize": "auto", "overlap_steps": 2},
     "svrg_auto": _HOSTS | {"sync_every": "auto"},
 }
 TIMED_STEPS = 3  # after which sync_every="auto" chooses. No message leaves before
@@ -36,7 +36,7 @@ class Choices:
     correct_drift: bool = False
     outer_lr: float = 1.0
     outer_momentum: float = 0.0
-    orthogonalize: bool | Selector = False
+    orthogonalize: Orthogonalize = False
     overlap_steps: int = 0
     offload: bool = False
     powersgd_rank: int = 4
@@ -96,7 +96,7 @@ class Settings(Choices):
             )
         require_flag("correct_drift", self.correct_drift)
         require_flag("offload", self.offload)
-        if not callable(self.orthogonalize):
+        if not (callable(self.orthogonalize) or self.orthogonalize == "auto"):
             require_flag("orthogonalize", self.orthogonalize)
 
     def __str__(self) -> str:
@@ -111,6 +111,11 @@ class Settings(Choices):
         if callable(self.orthogonalize):
             shared["orthogonalize"] = getattr(self.orthogonalize, "__qualname__", "a function")
         return shared | ({"sync_every": "auto"} if self.auto else {})
+
+    @property
+    def makes_choices(self) -> bool:
+        """Whether the user has left the round or the outer step to us."""
+        return self.auto or self.orthogonalize == "auto"
 
     @property
     def is_plain_ddp(self) -> bool:

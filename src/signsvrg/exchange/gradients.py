@@ -21,6 +21,7 @@ from signsvrg.comm.topology import Topology
 from signsvrg.devices import upload
 from signsvrg.exchange import state as states
 from signsvrg.exchange.base import Exchange, PlainExchange, average_gradients, require_dense, trainable
+from signsvrg.exchange.masks import Masks
 from signsvrg.exchange.residuals import ResidualGuard
 from signsvrg.exchange.state import Entry, RankState
 from signsvrg.migrate import stamped, upgrade
@@ -31,6 +32,7 @@ class Sent(NamedTuple):
 
     pending: Pending[Mean]
     indices: Sequence[int]  # of their parameters
+    masked: list[tuple[Tensor, Tensor]]  # views of the values of masked layers, and where this rank has a gradient
 
 
 class GradientAverage:
@@ -43,6 +45,7 @@ class GradientAverage:
         self._model, self.topology, self._settings, self._scaler = model, topology, settings, scaler
         self._optimizers: Sequence[Optimizer] | None = ()
         self.guard: ResidualGuard | None = None
+        self._masks = Masks(topology)
         self._restart([trainable(model)])
 
     def _restart(self, cohorts: Sequence[Sequence[Tensor]]) -> None:
@@ -101,14 +104,29 @@ class GradientAverage:
         if used is not None and self.averager.sends_usage:
             flags = upload(torch.tensor(used, dtype=torch.float32, device="cpu"), self.topology.device)
         scale = self._loss_scale() if self.averager.has_residual else None
+        masked = [(part, part != 0) for part in self._masked_parts(values, indices)]
         pending = self.averager.start(values, indices=indices, within_island=True, loss_scale=scale, used=flags)
-        return Sent(pending, indices)
+        return Sent(pending, indices, masked)
+
+    def _masked_parts(self, values: Tensor, indices: tuple[int, ...]) -> list[Tensor]:
+        if not self.averager.has_residual:  # floats keep their zeros
+            return []
+        known = list(self.indices)
+        parameters = [known[index] for index in indices]
+        if not (places := self._masks.among(parameters, [local(p).detach() for p in parameters])):
+            return []
+        parts = values.split([self.averager.layouts[index].numel() for index in indices])
+        return [parts[place] for place in places]
 
     def finish(self, step: Sequence[Sent]) -> list[Tensor]:
         """The means of all that one step has sent. If any is not finite, no residual changes."""
         means = [sent.pending.wait() for sent in step]
         all_finite = torch.stack([mean.finite for mean in means]).all() if self.averager.has_residual else True
         vectors = [mean.finish(all_finite) for mean in means]
+        if masked := [each for sent in step for each in sent.masked]:
+            for (part, _), used in zip(masked, self._masks.on_any_rank([own for _, own in masked]), strict=True):
+                part.mul_(used)
+        self._masks.next_message()
         if self.guard and isinstance(all_finite, Tensor):
             sizes = [[self.averager.layouts[index].numel() for index in sent.indices] for sent in step]
             parts = [part for vector, lengths in zip(vectors, sizes, strict=True) for part in vector.split(lengths)]

@@ -103,7 +103,7 @@ class Mailbox:
 class ExchangeStrategy(ParallelStrategy):
     # A program that answers signals itself puts its own request here, and the strategy only connects it to the ranks.
     stop_request: StopRequest | None = None
-    resumes_data = True  # a program whose data finds its own place in an epoch turns this off
+    resumes_data = True  # turn it off for data that finds its own place in an epoch
     _has_one_model = True  # unless the user's own hook or process group lets the ranks train apart
 
     def _configure(self, settings: Settings, local_checkpoints: bool) -> None:
@@ -215,7 +215,7 @@ class ExchangeStrategy(ParallelStrategy):
         fitting = self._is_starting_fit = trainer.state.fn == TrainerFn.FITTING
         self._rendezvous = rendezvous = self.rendezvous(trainer, internals.path_to_resume(trainer), fitting)
         if fitting or self._saver is None:  # a save after a later test still belongs to the fit
-            position = Position(trainer, moves_loaders=self.local_checkpoints and self.resumes_data)
+            position = Position(trainer, moves_loaders=self.resumes_data)
             self._saver = Saver(rendezvous, position, self.local_checkpoints)
         if fitting and self._has_one_model:
             require_same_setup(trainer, self._shared_arguments(), rendezvous.link)
@@ -387,7 +387,13 @@ class ExchangeStrategy(ParallelStrategy):
     @override
     def lightning_module_state_dict(self) -> dict[str, Any]:
         if self._saver:
-            self._save = self._saver.begin(self._exchange, self._trainer.global_step, self._ranks_answer())
+            # A sharded model can be saved only by all ranks, so after an exception they look whether all have had it.
+            failed = (
+                self._settings.sharded and dist.is_initialized() and not (self._ranks_answer() or in_signal_handler())
+            )
+            self._save = self._saver.begin(
+                self._exchange, self._trainer.global_step, self._ranks_answer() or failed, failed
+            )
         if self._save.together:
             self._align_buffers()
         with self._save.common_model(current=not (self._settings.auto and self._is_interim_save())):

@@ -3,6 +3,7 @@
 The core, which cannot import this, also knows one private name: the `_sampler` inside a DistributedSamplerWrapper.
 """
 
+import itertools
 import math
 import os
 import sys
@@ -237,6 +238,38 @@ def before_each_fetch(fetcher: Any, action: Callable[[], None]) -> None:
         profile()
 
     fetcher._start_profiler = act_and_profile
+
+
+def note_first_batch(fetcher: Any, action: Callable[[Any], None]) -> None:
+    """Shows `action` the epoch's first batch as soon as it is loaded, which for data without a length it is already."""
+
+    def noted(batches: Iterator[Any]) -> Iterator[Any]:
+        for item in itertools.islice(batches, 1):
+            action(item[0])
+            yield item
+        yield from batches
+
+    if fetcher.batches:
+        action(fetcher.batches[0][0])
+    else:
+        fetcher.iterator = noted(fetcher.iterator)
+
+
+def keep_prefetched(fetcher: Any) -> Callable[[], None]:
+    """Returns the function that puts the batches which were read ahead until now before those of a later iterator."""
+    ahead = list(fetcher.batches)
+    return lambda: setattr(fetcher, "batches", ahead + fetcher.batches)
+
+
+def users_call_to_save() -> str | None:
+    """The user's line that has begun this save. None for Lightning's callbacks and ours, which save on all ranks."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    next((frame for frame in frames if frame.f_code is Trainer.save_checkpoint.__code__), None)
+    if (caller := next(frames, None)) is None or caller.f_globals.get("__name__", "").startswith(
+        ("lightning.", "signsvrg.")
+    ):
+        return None
+    return f"{caller.f_code.co_name}:{caller.f_lineno}"
 
 
 def latest_metrics(trainer: Trainer) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from signsvrg.comm.settings import CHOICES, AveragerName
 from signsvrg.comm.topology import IslandSize, islands_on, own_group
 from signsvrg.lightning import internals
 from signsvrg.lightning.base import ExchangeStrategy, as_timedelta
+from signsvrg.lightning.stopping import in_signal_handler
 from signsvrg.optim.inspection import parameters_of
 
 
@@ -121,8 +122,11 @@ class SVRGShardedStrategy(ExchangeStrategy, ModelParallelStrategy):
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
         if self._save.together:
             super().save_checkpoint(checkpoint, filepath, storage_options)
-        else:
-            warnings.warn(f"{filepath} was not saved: a sharded model needs all ranks for that.", stacklevel=2)
+            return
+        message = f"{filepath} was not saved: a sharded model needs all ranks for that."
+        if not (self._trainer.interrupted or in_signal_handler()):
+            raise RuntimeError(f"{message} Call trainer.save_checkpoint on every rank.")
+        warnings.warn(message, stacklevel=2)  # an error would hide the one that has ended the run
 
     @override
     def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:

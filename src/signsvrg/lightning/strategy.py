@@ -1,19 +1,17 @@
 """Data-parallel training with a choice of exchange."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
 from lightning.pytorch.trainer.states import TrainerFn
-from torch import Tensor
 from typing_extensions import override
 
 from signsvrg.catalog import build_exchange, checked_settings
 from signsvrg.comm.fsdp import fsdp_modules
 from signsvrg.comm.link import Link
 from signsvrg.comm.replicas import start_equal
-from signsvrg.comm.settings import PRESETS, ExchangeName, PresetName, Settings, SyncEvery
+from signsvrg.comm.settings import PRESETS, ExchangeName, Orthogonalize, PresetName, Settings, SyncEvery
 from signsvrg.comm.topology import IslandSize, Topology
 from signsvrg.devices import to_host
 from signsvrg.lightning import internals
@@ -55,6 +53,7 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
         outer_momentum: the Nesterov momentum of that outer step. Use 0.5 with `orthogonalize`.
         orthogonalize: makes the singular values of the hidden matrices' mean pseudo-gradients nearly equal, as Muon
             does. It helps AdamW, and harms Muon. A function of a parameter's name and tensor picks other matrices.
+            "auto" chooses it for the optimizer, along with the parts of the outer step that you leave unset.
         overlap_steps: goes on training for this many steps while a round's message travels.
         offload: keeps the state of local steps in host memory, and not on the device.
         topk_density: the share of the values that "topk" sends.
@@ -74,7 +73,7 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
         correct_drift: bool = Settings.correct_drift,
         outer_lr: float = Settings.outer_lr,
         outer_momentum: float = Settings.outer_momentum,
-        orthogonalize: bool | Callable[[str, Tensor], bool] = Settings.orthogonalize,
+        orthogonalize: Orthogonalize = Settings.orthogonalize,
         overlap_steps: int = Settings.overlap_steps,
         offload: bool = Settings.offload,
         topk_density: float = Settings.topk_density,

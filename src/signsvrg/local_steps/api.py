@@ -16,14 +16,13 @@ from signsvrg.codecs import averager_type
 from signsvrg.comm.fsdp import fsdp_modules, own_tensors, require_no_other_parallelism, reshard, sharded_topology
 from signsvrg.comm.internals import enclosing_ddp
 from signsvrg.comm.replicas import require_same_on_all_ranks, start_equal
-from signsvrg.comm.settings import AveragerName, Settings, SyncEvery
+from signsvrg.comm.settings import AveragerName, Orthogonalize, Settings, SyncEvery
 from signsvrg.comm.topology import IslandSize, Topology, grouped, own_host, require_island_size
 from signsvrg.exchange.base import PlainExchange, average_gradients, offer_island, require_dense, trainable
 from signsvrg.exchange.watching import AfterBackward, Hook
 from signsvrg.local_steps.drift import corrected_step
 from signsvrg.local_steps.driver import RoundExchange
 from signsvrg.local_steps.rounds import require_local_optimizer
-from signsvrg.optim.hidden import Selector
 from signsvrg.optim.inspection import parameters_of, unwrapped
 
 _MARK = "signsvrg_local_steps"
@@ -58,6 +57,7 @@ class LocalSteps(PlainExchange):
             averages its gradients exactly, and sends one message for all. By default each rank is alone.
         orthogonalize: makes the singular values of the hidden matrices' mean pseudo-gradients nearly equal, as Muon
             does. It helps AdamW, and harms Muon. A function of a parameter's name and tensor picks other matrices.
+            "auto" chooses it for the optimizer, along with the parts of the outer step that you leave unset.
         overlap_steps: goes on training for this many steps while a round's message travels.
         offload: keeps the state of local steps in host memory, and not on the device.
         topk_density: the share of the values that "topk" sends.
@@ -79,7 +79,7 @@ class LocalSteps(PlainExchange):
         outer_momentum: float = Settings.outer_momentum,
         process_group: dist.ProcessGroup | None = None,
         island_size: IslandSize = Settings.island_size,
-        orthogonalize: bool | Selector = Settings.orthogonalize,
+        orthogonalize: Orthogonalize = Settings.orthogonalize,
         overlap_steps: int = Settings.overlap_steps,
         offload: bool = Settings.offload,
         topk_density: float = Settings.topk_density,

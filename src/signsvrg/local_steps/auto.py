@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch.optim import Optimizer
@@ -19,8 +20,8 @@ from signsvrg.comm.topology import Topology
 from signsvrg.devices import upload, wait_for_stream
 from signsvrg.optim.inspection import with_inner
 
-_OUTER_STEP = ("orthogonalize", "outer_lr", "outer_momentum")
-CHOSEN = ("sync_every", "overlap_steps", *_OUTER_STEP)
+OUTER_STEP = ("orthogonalize", "outer_lr", "outer_momentum")
+CHOSEN = ("sync_every", "overlap_steps", *OUTER_STEP)
 # Optimizers whose steps have even singular values already, by a part of their class's name.
 _EVEN_STEPS = ("muon", "eigensign", "soap", "splus", "shampoo")
 _SHORT_ROUND = 4  # steps. Up to this, an outer momentum gains such optimizers nothing, and slows their start
@@ -34,11 +35,10 @@ def _has_even_steps(optimizers: Sequence[Optimizer]) -> bool:
 
 
 def warn_of_needless_orthogonalizing(settings: Settings, optimizers: Sequence[Optimizer]) -> None:
-    if settings.orthogonalize and _has_even_steps(optimizers):
+    if settings.orthogonalize not in (False, "auto") and _has_even_steps(optimizers):
         warnings.warn(
-            "orthogonalize, which svrg_very_slow_link has, suits AdamW. It spoils optimizers such as Muon and "
-            "EigenSign, whose steps are even already. Use strategy='svrg_auto', or sync_every='auto' without "
-            "orthogonalize, outer_lr and outer_momentum.",
+            "orthogonalize suits AdamW. It spoils optimizers such as Muon and EigenSign, whose steps are even already. "
+            "Pass orthogonalize='auto', and leave outer_lr and outer_momentum unset.",
             stacklevel=2,
         )
 
@@ -46,16 +46,17 @@ def warn_of_needless_orthogonalizing(settings: Settings, optimizers: Sequence[Op
 def with_outer_step(settings: Settings, optimizers: Sequence[Optimizer]) -> Settings:
     """Called before the first step, and again once the round is chosen. studies/README.md has the evidence.
 
-    An outer step that is set in any part already stays as it is.
+    An outer step that is set in any part stays as it is, unless `orthogonalize="auto"` asks for the other parts.
     """
-    if any(getattr(settings, name) != getattr(Settings, name) for name in _OUTER_STEP):
+    given = {name: value for name in OUTER_STEP if (value := getattr(settings, name)) != getattr(Settings, name)}
+    if given and given.pop("orthogonalize", None) != "auto":
         return settings
+    suited: dict[str, Any] = {"orthogonalize": False}
     if _has_even_steps(optimizers):
-        is_long = not settings.auto and settings.sync_every > _SHORT_ROUND
-        return replace(settings, outer_momentum=0.4) if is_long else settings
-    if all("betas" in group for optimizer in optimizers for group in optimizer.param_groups):  # Adam and its kin
-        return replace(settings, orthogonalize=True, outer_lr=1.5, outer_momentum=0.5)
-    return settings
+        suited["outer_momentum"] = 0.4 if not settings.auto and settings.sync_every > _SHORT_ROUND else 0.0
+    elif all("betas" in group for optimizer in optimizers for group in optimizer.param_groups):  # Adam and its kin
+        suited = {"orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5}
+    return replace(settings, **suited | given)
 
 
 def round_for(step_seconds: float, message_seconds: float) -> tuple[int, int]:

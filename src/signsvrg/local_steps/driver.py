@@ -3,7 +3,6 @@
 The functions before it say what a checkpoint holds of local steps.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from copy import deepcopy
@@ -22,10 +21,10 @@ from signsvrg.comm.fsdp import is_sharded, local, reshard, sharded_like
 from signsvrg.comm.replicas import fingerprints
 from signsvrg.comm.settings import Settings
 from signsvrg.devices import to_host
-from signsvrg.exchange.base import Exchange, require_dense
+from signsvrg.exchange.base import Exchange, require_dense, trainable
 from signsvrg.exchange.state import LOCAL_STEPS_KEY, Entry, RankState, is_own, layout, own_entry, warn_of_lost_entries
 from signsvrg.exchange.watching import shadow
-from signsvrg.local_steps.auto import CHOSEN
+from signsvrg.local_steps.auto import CHOSEN, OUTER_STEP
 from signsvrg.local_steps.drift import corrected_step
 from signsvrg.local_steps.model_state import average_, parameters_by_name
 from signsvrg.local_steps.rounds import Message, Rounds, require_local_optimizer
@@ -51,6 +50,8 @@ def shared_state(rounds: Rounds) -> dict[str, Any]:
         "changing_buffers": sorted(rounds.buffers.changing),
         "largest_pseudo_gradient": rounds.monitor.largest,
         "chosen": _chosen(rounds.settings) if rounds.was_auto and rounds.has_started else {},
+        "chosen_outer_step": {name: getattr(rounds.settings, name) for name in OUTER_STEP if rounds.chose_outer_step},
+        "in_lockstep": rounds.gradients is not None,
     }
 
 
@@ -71,6 +72,7 @@ def rank_state(rounds: Rounds) -> RankState:
         "message": rounds.message and rounds.message.state_dict(),
     }
     own: dict[str, Any] = {"residuals": rounds.averager.state_dict(), "buffers": {}}
+    own |= {"edits": rounds.edits.state_dict(), "gradients": rounds.gradients and rounds.gradients.state_dict()}
     if rounds.topology.inner.size > 1:  # a member's running statistics are its own
         own["buffers"] = {
             name: tensors[name].to("cpu", copy=True) for name in buffers if name in rounds.buffers.changing
@@ -107,7 +109,11 @@ def load(rounds: Rounds, shared: Mapping[str, Any], entry: Mapping[str, Any] | N
         raise ValueError("The stored local steps do not fit this model. Load them into the one they came from.")
     if rounds.was_auto:
         rounds.settings = replace(rounds.settings, **shared["chosen"])
+    elif rounds.chose_outer_step or rounds.settings.orthogonalize == "auto":
+        rounds.settings = replace(rounds.settings, **shared["chosen_outer_step"])
+        rounds.chose_outer_step = bool(shared["chosen_outer_step"])
     rounds.cover(shared["names"], shared["followers"])
+    rounds.gradients = rounds.new_gradient_average() if shared["in_lockstep"] else None
     rounds.loads.take()
     rounds.monitor.largest = shared["largest_pseudo_gradient"]
     rounds.steps, rounds.steps_in_round, rounds.have_stepped, rounds.own_values = shared["steps"], 0, set(), None
@@ -122,6 +128,10 @@ def load(rounds: Rounds, shared: Mapping[str, Any], entry: Mapping[str, Any] | N
     rounds.own_values = entry["tensors"] | entry["buffers"]
     rounds.buffers.changing |= set(shared["changing_buffers"])
     rounds.averager.load_state_dict(entry["residuals"])
+    if entry["edits"]:
+        rounds.edits.load_state_dict(entry["edits"])
+    if rounds.gradients and entry["gradients"] and rounds.gradients.averager.has_residual:
+        rounds.gradients.load_own(entry["gradients"])
     if rounds.drift and entry["drift"]:
         rounds.drift.load_state_dict(entry["drift"])
     if entry["message"]:
@@ -147,7 +157,6 @@ class WeightSwaps:
         self._shown: Prints = {}  # the common model, as it was last shown
         self._own: dict[str, Tensor] = {}  # and the values that it stood in for
         self._at_end: Prints = {}
-        self._was_swapped = self._has_warned = False
 
     def _prints(self) -> Prints:
         tensors = self._rounds.tensors()
@@ -160,7 +169,7 @@ class WeightSwaps:
         self._trained = {name: value for name, value in self._prints().items() if name in stepped}
 
     def _forget(self) -> None:
-        self._trained, self._shown, self._own, self._was_swapped = {}, {}, {}, False
+        self._trained, self._shown, self._own = {}, {}, {}
 
     @contextmanager
     def agreed(self) -> Iterator[None]:
@@ -178,26 +187,13 @@ class WeightSwaps:
                 return
             if swapped and self._is_as_trained():  # stored outside and restored inside: these are the island's own
                 own |= {name: rounds.tensors()[name].to(own[name].device, copy=True) for name in self._trained}
-            self._shown, self._own, self._was_swapped = shown, own, self._was_swapped or swapped
+            self._shown, self._own = shown, own
 
     def resume_training(self) -> None:
         """Before a forward pass, or the last round."""
         if not (self._trained or self._shown):
             return
         self._undo_late_restore()
-        if self._trained and not self._rounds.loads.are_waiting:
-            if not self._is_as_trained():
-                self._warn(
-                    "Something has changed the weights since the last step. Local steps take that for training, and "
-                    "will compress it and scale it by the outer step. To reset, clamp or prune weights, let all ranks "
-                    "do it inside `with trainer.strategy.editing():`."
-                )
-            elif self._was_swapped:
-                self._warn(
-                    "Something had swapped the weights before a validation or a checkpoint, which took them for an "
-                    "island's own and so saw another model. Training is unharmed. Swap them in on_validation_start "
-                    "or on_validation_epoch_start, and back in on_validation_end."
-                )
         self._forget()
 
     def note_end(self) -> None:
@@ -226,11 +222,6 @@ class WeightSwaps:
             restored = [name for name, value in self._prints().items() if self._shown.get(name) == value]
             overwrite(self._rounds.tensors(), {name: self._own[name] for name in restored if name in self._own})
 
-    def _warn(self, message: str) -> None:
-        if not self._has_warned:
-            warnings.warn(message, stacklevel=2)
-        self._has_warned = True
-
 
 # Local steps as a training loop's exchange.
 
@@ -246,7 +237,8 @@ class RoundExchange(Exchange):
         super().attach(model, scaler)
         require_dense(model, "sync_every")
         self.start_rounds(self.module)
-        self._swaps = WeightSwaps(self.rounds)
+        self._swaps, self._accumulates = WeightSwaps(self.rounds), False
+        self.rounds.allow_lockstep(scaler)
 
     def start_rounds(self, model: nn.Module) -> None:
         self.rounds = Rounds(model, self.topology, self.settings, lambda: self.optimizers)
@@ -265,6 +257,20 @@ class RoundExchange(Exchange):
     def before_forward(self) -> None:
         self._swaps.resume_training()
         super().before_forward()
+
+    @contextmanager
+    def accumulating(self) -> Iterator[None]:
+        self._accumulates = True
+        try:
+            with super().accumulating():
+                yield
+        finally:
+            self._accumulates = False
+
+    def after_backward(self) -> None:
+        super().after_backward()
+        if self.rounds.gradients and not self._accumulates:
+            self.rounds.gradients.average(trainable(self.module))
 
     def after_epochs_last_step(self) -> None:
         self._swaps.note_last_step()

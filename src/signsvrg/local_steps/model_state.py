@@ -15,14 +15,17 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils._pytree import tree_leaves
 
 from signsvrg.comm.fsdp import local
 from signsvrg.comm.internals import persistent_buffers
 from signsvrg.comm.link import Link
-from signsvrg.comm.replicas import STATISTICS, align_buffers, differing, fingerprints
+from signsvrg.comm.replicas import STATISTICS, align_buffers, differing, equalize, fingerprints
 from signsvrg.comm.topology import Topology
 from signsvrg.exchange.watching import Hook
 from signsvrg.norms import summing_dtype
+from signsvrg.optim.inspection import parameters_of, with_inner
 
 _WRAPPERS = re.compile(r"(?<![^.])(_orig_mod|_checkpoint_wrapped_module)\.")
 _BATCH_NORMS = (*STATISTICS, "num_batches_tracked")
@@ -150,6 +153,19 @@ def average_(parameters: Collection[Tensor], link: Link) -> None:
     if own := [local(parameter).detach() for parameter in parameters]:
         link.sum_(totals := [each.to(summing_dtype(each), copy=True) for each in own])
         torch._foreach_copy_(own, torch._foreach_div(totals, link.size))
+
+
+def start_from_first_ranks_state(optimizer: Optimizer, link: Link) -> None:
+    """An island may lack a parameter's state, as for an expert that it has never used. Then all drop theirs."""
+    for inner in with_inner(optimizer):
+        parameters = parameters_of(inner)
+        for parameter, holders in zip(
+            parameters, link.sum_numbers([bool(inner.state.get(p)) for p in parameters]), strict=True
+        ):
+            if holders < link.size:
+                inner.state.pop(parameter, None)
+        values = tree_leaves([inner.state.get(parameter) for parameter in parameters])
+        equalize([local(value) for value in values if isinstance(value, Tensor)], link)
 
 
 def warn_of_shared_statistics(model: nn.Module, topology: Topology) -> None:

@@ -33,7 +33,10 @@ class OuterOptimizer:
 
     def use(self, settings: Settings) -> None:
         """Takes its step by these settings, from a momentum of zero."""
-        self._settings, self._hidden = settings, find_hidden(self._model, settings.orthogonalize)
+        self._settings, self._hidden = (
+            settings,
+            {} if settings.orthogonalize == "auto" else find_hidden(self._model, settings.orthogonalize),
+        )
         self.momentum = Vector(self._parameters, self.home) if settings.outer_momentum else None
 
     def state(self) -> list[Tensor]:

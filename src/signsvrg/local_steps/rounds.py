@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.amp import GradScaler
 from torch.optim import Optimizer
 
 from signsvrg.codecs import AVERAGERS
@@ -23,14 +24,18 @@ from signsvrg.comm.replicas import Monitor, equalize, start_equal
 from signsvrg.comm.settings import Settings
 from signsvrg.comm.topology import Topology
 from signsvrg.devices import to_host
+from signsvrg.exchange.gradients import GradientAverage
+from signsvrg.exchange.masks import Masks
 from signsvrg.local_steps.auto import RoundTimer, warn_of_needless_orthogonalizing, with_outer_step
 from signsvrg.local_steps.drift import Drift
+from signsvrg.local_steps.edits import Edits
 from signsvrg.local_steps.model_state import (
     Buffers,
     Frozen,
     LoadWatcher,
     average_,
     parameters_by_name,
+    start_from_first_ranks_state,
     warn_of_changing_buffers,
     warn_of_shared_statistics,
 )
@@ -38,6 +43,7 @@ from signsvrg.local_steps.outer_step import OuterOptimizer
 from signsvrg.norms import first_non_finite, non_finite_error
 from signsvrg.optim.inspection import parameters_of
 
+_OF_THE_CODEC = ("exchange", "island_size", "powersgd_rank", "topk_density", "sharded")
 _VECTORS = ("origin", "mean", "gradient", "deviation")
 
 
@@ -121,7 +127,10 @@ class Rounds:
         self.own_values: dict[str, Tensor] | None = None  # this rank's own values, while the model holds global ones
         self.loads = LoadWatcher(model)
         warn_of_shared_statistics(model, topology)
-        self._has_large_buffers = False
+        self._scaler: GradScaler | None = None
+        self._has_large_buffers = self.chose_outer_step = self._may_go_over = False
+        self._makes_choices, self._masks = settings.makes_choices, Masks(topology)
+        self.gradients: GradientAverage | None = None  # once the islands are in lockstep, and there are no more rounds
         self.cover_trainable()
 
     def cover_trainable(self) -> None:
@@ -139,6 +148,7 @@ class Rounds:
         self.averager = AVERAGERS[self.settings.exchange](parameters, self.topology, self.settings)
         self.drift = Drift(parameters, self.topology.between, self.outer.home) if self.settings.correct_drift else None
         self.buffers, self.frozen = Buffers(self.model), Frozen(self.model, self.loads.watched, self.topology.device)
+        self.edits = Edits(parameters, self.topology)
         self.message: Message | None = None
         self._possible_origin: Vector | None = None  # the second step's weights, until "auto" has chosen
         self.has_started = False
@@ -155,13 +165,16 @@ class Rounds:
             start_equal(list(map(local, self._parameters)), self.topology)
             self.outer.weights.fill_(self._parameters)
             self.has_started = True
+            self.edits.forget()
+        self.edits.look()
 
     def _choose_outer_step(self) -> None:
         """Before the first step, when the optimizers are known."""
         self._has_outer_step = True
         if self.topology.is_first_rank:
             warn_of_needless_orthogonalizing(self.settings, self.optimizers())
-        if self.settings.auto and not self.has_started:
+        if self.settings.makes_choices and (not self.has_started or self.settings.orthogonalize == "auto"):
+            self.chose_outer_step = not self.was_auto
             self._take_outer_settings()
 
     def _take_outer_settings(self) -> None:
@@ -187,6 +200,13 @@ class Rounds:
     @torch.no_grad()
     def after_step(self, optimizer: Optimizer) -> None:
         """Also if it was skipped, so that rounds end together. A step is over when all have stepped, or one again."""
+        if self.gradients:
+            self._step_in_lockstep()
+        else:
+            self._count_step(optimizer)
+        self.edits.mark()
+
+    def _count_step(self, optimizer: Optimizer) -> None:
         optimizers = list(self.optimizers())
         index = optimizers.index(optimizer)
         again, self.have_stepped = index in self.have_stepped, self.have_stepped | {index}
@@ -204,6 +224,42 @@ class Rounds:
             self._choose_round(optimizers)
         if self.steps_in_round >= self.settings.sync_every and not self.settings.auto:
             self._end_round(overlapped=self.settings.overlap_steps > 0)
+            if self.monitor.pulls_apart:
+                self.monitor.tell_of_conflict(self._may_go_over)
+                if self._may_go_over:
+                    self._go_into_lockstep()
+
+    # Where the islands' data pulls them apart, rounds give way to a message of gradients at every step.
+
+    def allow_lockstep(self, scaler: GradScaler | None) -> None:
+        """The loop promises to give every backward pass's gradients to `gradients`, once there is one."""
+        self._scaler, self._may_go_over = scaler, self._makes_choices and not self.settings.correct_drift
+
+    def new_gradient_average(self) -> GradientAverage:
+        settings = Settings(**{name: getattr(self.settings, name) for name in _OF_THE_CODEC})
+        average = GradientAverage(self.model, self.topology, settings, self._scaler)
+        average.follow(self.optimizers())
+        return average
+
+    def _go_into_lockstep(self) -> None:
+        """The same gradients give the same steps only from the same state, so all take the first rank's."""
+        self.sync()
+        for optimizer in self.optimizers():
+            start_from_first_ranks_state(optimizer, self.topology.world)
+        if self._scaler:
+            self._scaler.load_state_dict(self.topology.world.gather_objects(self._scaler.state_dict())[0])
+        self.gradients, self.monitor = self.new_gradient_average(), Monitor(self.topology)
+
+    def _step_in_lockstep(self) -> None:
+        """Buffers are still each island's own."""
+        self.steps += 1
+        self.outer.weights.fill_(self._parameters)
+        if self.monitor.is_due(self.steps):
+            if self.monitor.read():
+                self.monitor.repair(list(map(local, self._parameters)))
+            self.monitor.send(self.steps, [self.outer.weights.whole])
+
+    # Rounds.
 
     def _choose_round(self, optimizers: Sequence[Optimizer]) -> None:
         timer, origin, self._possible_origin = self._timer, self._possible_origin, None
@@ -240,15 +296,32 @@ class Rounds:
         """Ends the round, however short it is."""
         self.restore_own_values()
         self._catch_up()
-        if self.message:
-            self._finish_message()
-        if not self.is_synchronized:
-            self._end_round(overlapped=False)
-            self.have_stepped = set()
+        with self._keeping(self.edits.so_far() if self.has_started else []):
+            self.edits.forget()
+            if self.message:
+                self._finish_message()
+            if not self.is_synchronized:
+                self._end_round(overlapped=False)
+                self.have_stepped = set()
+        if self.gradients:
+            self.buffers.changing = self.buffers.align(self.topology)
         compared_at, self._compared_at = self._compared_at, self.steps
         self.monitor.read()
         if compared_at != self.steps and self.has_started and self.monitor.repair(self.outer.state()):
             copy_(self._parameters, self.outer.weights.parts)
+        self.edits.mark()
+
+    @contextmanager
+    def _keeping(self, edited: Collection[Tensor], for_good: bool = True) -> Iterator[None]:
+        """Whatever the block does to them, these parameters end as the exact mean of the ranks' values before it."""
+        stepped = self._stepped()
+        kept = {parameter: local(parameter).detach().clone() for parameter in edited if parameter in stepped}
+        yield
+        if kept:
+            copy_(list(kept), list(kept.values()))
+            average_(kept, self.topology.world)
+            if for_good:
+                self._restart_from(kept)
 
     def _end_round(self, overlapped: bool) -> None:
         outer = self.outer
@@ -261,6 +334,7 @@ class Rounds:
         origin = outer.current() if overlapped and not shares else None
         self.message = Message(origin, self.drift.end_round() if self.drift else None)
         self.message.send(values, self.averager)
+        self.edits.send()
         if shares:
             self.message.lend_values(self._parameters, outer)
         self.steps_in_round = 0
@@ -270,11 +344,13 @@ class Rounds:
     def _finish_message(self) -> None:
         message, self.message = self.message, None
         assert message is not None
-        if message.shares_memory or message.is_unsent:
-            self._apply_in_place(message)
-        else:
-            mean, has_moved = message.arrive(), self.steps_in_round or self.have_stepped
-            self._apply(mean, self.outer, message.origin if has_moved else None)
+        self._masks.next_message()
+        with self._keeping(self.edits.arrive()), self._holding_masked(self.outer):
+            if message.shares_memory or message.is_unsent:
+                self._apply_in_place(message)
+            else:
+                mean, has_moved = message.arrive(), self.steps_in_round or self.have_stepped
+                self._apply(mean, self.outer, message.origin if has_moved else None)
         self.buffers.changing = self.buffers.align(self.topology)
         if not self._has_large_buffers:
             message_bytes = self.outer.weights.whole.numel() * self.averager.bits / 8
@@ -289,6 +365,20 @@ class Rounds:
             self.follow_names()
             late = [name for name, parameter in self.frozen.named.items() if parameter in set(apart.values())]
             self.cover([*self.covered, *late], [*self.followers, *late])
+
+    @contextmanager
+    def _holding_masked(self, outer: OuterOptimizer) -> Iterator[None]:
+        """Around an outer step. In a masked layer, a weight that has moved on no rank stays where it is."""
+        is_exact = not (self.averager.has_residual or self.settings.orthogonalize)
+        places = [] if is_exact else self._masks.among(self._parameters, outer.weights.parts)
+        reshard(self.model)
+        own = [local(self._parameters[place]).data for place in places]
+        before = [outer.weights.parts[place].to(weights, copy=True) for place, weights in zip(places, own, strict=True)]
+        moved = self._masks.on_any_rank([new != old for new, old in zip(own, before, strict=True)]) if places else []
+        yield
+        for place, weights, old, has_moved in zip(places, own, before, moved, strict=True):
+            for each in weights, outer.weights.parts[place]:
+                each.copy_(each.where(has_moved.to(each.device), old.to(each)))
 
     def _stepped(self) -> set[Tensor]:
         followers = (self.covered[name] for name in self.followers)
@@ -352,6 +442,8 @@ class Rounds:
             if mean and self.message and self.message.origin:
                 mean.parts[index].zero_()
                 self.message.origin.parts[index].copy_(value)
+        self._masks = Masks(self.topology)  # the change may have been a pruning
+        self.edits.mark()
 
     @contextmanager
     def editing(self) -> Iterator[None]:
@@ -392,6 +484,8 @@ class Rounds:
         if self.own_values is None and together:
             with torch.no_grad():
                 self._catch_up()
+        if self.gradients and together:
+            self.buffers.changing = self.buffers.align(self.topology)
         if self.is_synchronized or self.own_values is not None:
             yield
             return
@@ -411,12 +505,13 @@ class Rounds:
         outer, has_moved = self.outer.preview(), bool(self.steps_in_round or self.have_stepped)
         mean = self.message.arrive().clone() if self.message else None  # it arrives only once, so that is counted
         with self.topology.traffic.uncounted():
-            if self.message and mean:
-                self._apply(mean, outer, self.message.origin if has_moved else None)
-            if has_moved:
-                mean = outer.pseudo_gradient(outer.current())
-                self.averager.start(mean.whole).wait().finish(keep=False)
-                self._apply(mean, outer, None)
+            with self._keeping(self.edits.so_far(), for_good=False), self._holding_masked(outer):
+                if self.message and mean:
+                    self._apply(mean, outer, self.message.origin if has_moved else None)
+                if has_moved:
+                    mean = outer.pseudo_gradient(outer.current())
+                    self.averager.start(mean.whole).wait().finish(keep=False)
+                    self._apply(mean, outer, None)
             self.buffers.align(self.topology)
             apart = self.frozen.apart(self.topology)
             self.own_values = {name: local(parameter).clone() for name, parameter in apart.items()} | self.own_values

@@ -291,7 +291,7 @@ class SignSVRGSolver(SignOptimizer, SolverHooks):
             self._link.broadcast_(self._stepped_parameters().parameters)
         renews = self._rounds < _EARLY_RENEWALS or self._rounds % _RENEW_EVERY == 0
         self._covariances = Covariances(list(self._states())) if renews else None
-        return self._covariances and self._covariances.observe
+        return self._covariances.observe if self._covariances else None
 
     @override
     def wants_snapshot(self, latest: Snapshot) -> bool:

@@ -21,7 +21,7 @@ from signsvrg.optim.inspection import optimizer_names, parameters_of
 from signsvrg.optim.snapshot import Snapshot
 from signsvrg.svrg.data import Draws, Pass
 from signsvrg.svrg.hooks import GradientHooks
-from signsvrg.svrg.isolation import ModelState, optimizers_restored
+from signsvrg.svrg.isolation import Learned, ModelState, optimizers_restored
 from signsvrg.svrg.keys import content_key
 
 Terms = list[tuple[Tensor, Tensor]]  # a parameter, and what is to be added to its gradient
@@ -122,11 +122,11 @@ class ExtraPasses:
         self._model, self.objective, self._share_frozen = model, objective, share_frozen
         self.link, self.replica, self.hooks = link, replica, GradientHooks()
         self._reached: set[Tensor] = set()  # since the last real pass, where DDP takes note of that
-        self._written: list[tuple[Any, str]] = []  # large attributes, by holder and name
+        self._learned = Learned()
 
     def inspect(self, optimizer: Optimizer) -> None:
         self.optimized = parameters_of(optimizer)
-        self.state = ModelState(self._model, optimizer, self.objective.users_objects(), self._written)
+        self.state = ModelState(self._model, optimizer, self.objective.users_objects(), self._learned)
         self.hooks.follow(self.state.parameters, self.state.modules)
         self.names = optimizer_names(optimizer) | {p: name for name, p in self._model.named_parameters()}
 
@@ -207,7 +207,7 @@ class ExtraPasses:
             return value
 
         self.repeat_unseen(snapshot, scale, watched)
-        self._written += [place for place, (before, after) in zip(large, keys, strict=True) if before != after]
+        self._learned.written += [place for place, (before, after) in zip(large, keys, strict=True) if before != after]
 
     def give_reached_a_gradient(self) -> None:
         """DDP counts the parameters that an extra pass has reached as used in this step, and fails without one."""

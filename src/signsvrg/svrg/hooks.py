@@ -4,7 +4,7 @@ A hook that changes a gradient is part of the function whose variance is reduced
 a snapshot keeps it. A hook that only watches, as `wandb.watch` does, should see each real pass once and no other.
 Only calling a hook tells which kind it is.
 
-PyTorch has no public way to list hooks. This file is the one place that reads its private dicts of them.
+PyTorch has no public way to list hooks. This file reads and writes its private dicts of them.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence

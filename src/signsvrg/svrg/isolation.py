@@ -10,6 +10,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, repeat
 from operator import attrgetter, methodcaller
@@ -181,12 +182,19 @@ def copy_batch(batch: Any) -> Any:
         return copy.deepcopy(batch)
 
 
+@dataclass
+class Learned:
+    """What passes have shown of the model's large state, of which as little is copied as can be."""
+
+    written: list[Place] = field(default_factory=list)  # attributes that a pass writes to
+    resizes: dict[tuple[int, str], bool] = field(default_factory=dict)  # by buffer. A lazy copy cannot be resized.
+
+
 class ModelState:
     """An inventory of what a forward pass can read or change in a model."""
 
-    def __init__(self, model: nn.Module, optimizer: Optimizer, others: Iterable[Any], written: list[Place]) -> None:
-        """`written` lists the large attributes that a pass is known to write to."""
-        self._written = written
+    def __init__(self, model: nn.Module, optimizer: Optimizer, others: Iterable[Any], learned: Learned) -> None:
+        self._learned = learned
         self.modules, self._optimizer, optimized = list(model.modules()), optimizer, parameters_of(optimizer)
         self.parameters = list(dict.fromkeys([*model.parameters(), *optimized]))
         self.devices = {p.device for p in self.parameters if p.device.type != "cpu"}
@@ -238,11 +246,11 @@ class ModelState:
                 source = stored if stored is not None and stored.shape == buffer.shape else buffer
                 memo[id(buffer)] = source.detach().to(buffer, copy=True)
         snapshot.buffers = [memo.get(id(buffer)) for buffer in live]
-        snapshot.attributes = Attributes(self._holders, memo, self._written)
+        snapshot.attributes = Attributes(self._holders, memo, self._learned.written)
 
     def large_attributes(self) -> list[Place]:
         """Those that a pass shares with the model."""
-        known = {(id(holder), name) for holder, name in self._written}
+        known = {(id(holder), name) for holder, name in self._learned.written}
         return [(holder, name) for holder, name in find_large(self._holders) if (id(holder), name) not in known]
 
     @contextmanager
@@ -284,6 +292,7 @@ class ModelState:
         live = {id(holder): dict(holder.items()) for holder in holders if holder}
         # A forward pass writes to most small buffers, and each would then be copied by an op of its own.
         small: dict[torch.dtype, list[Tensor]] = {}
+        large: list[tuple[tuple[int, str], Tensor, Tensor]] = []
         for value in stored:
             if value is not None and value.dtype in _NUMBERS and value.numel() <= _SMALL and id(value) not in memo:
                 small.setdefault(value.dtype, []).append(value)
@@ -292,9 +301,14 @@ class ModelState:
         try:
             for (holder, name), value in zip(self._buffer_slots, stored, strict=True):
                 if value is not None and id(value) not in memo:  # modules that share a buffer go on sharing it
-                    memo[id(value)] = lazy_copy(value) if value.numel() > _SMALL else value.clone()
+                    memo[id(value)] = (
+                        value.clone() if self._learned.resizes.get((id(holder), name), True) else lazy_copy(value)
+                    )
+                    large.append(((id(holder), name), memo[id(value)], value))
                 holder[name] = memo.get(id(value))
             yield
+            resizes = self._learned.resizes
+            resizes.update({key: resizes.get(key) or own.shape != old.shape for key, own, old in large})
         finally:
             for holder in [holder for holder in holders if holder or id(holder) in live]:
                 if len(holder) > len(before := live.get(id(holder), {})):

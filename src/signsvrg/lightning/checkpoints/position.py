@@ -9,6 +9,7 @@ import inspect
 import math
 import random
 import warnings
+from collections import deque
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import Any, Literal
@@ -20,13 +21,16 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from signsvrg.comm.link import Link
 from signsvrg.devices import to_host
 from signsvrg.lightning import internals
 from signsvrg.svrg.isolation import find_generators, replayed
+from signsvrg.svrg.keys import content_key
 from signsvrg.svrg.plans import Shard, population_of
 
 _KEY = "signsvrg_position"  # in a checkpoint
 _LOADER_STATES = "combined_loader"  # in Lightning's state of the fit loop
+_OF_AN_EPOCH = ("at_iterator", "at_fetch", "is_first", "first_batch")
 _ORDERING = ("generator", "sampler", "batch_sampler")  # a DataLoader's attributes
 Kind = Literal["stock", "stateful", "other"]
 
@@ -66,7 +70,7 @@ class Position:
         self._trainer, self._moves_loaders = trainer, moves_loaders
         # The loaders' generators in this epoch, when its iterator was made and when its first batch was asked for.
         self._epoch: dict[str, Any] = {}
-        self._states_before_fetch: list[Any] | None = None
+        self._states_before_fetch: deque[list[Any]] = deque()  # of stateful loaders, for a step's batches
         self._state_at_end: dict[str, Any] | None = None
         self._is_resuming = False
         self._in_saved_epoch = self._batch_is_open = False
@@ -84,8 +88,11 @@ class Position:
 
     def _kind(self) -> Kind:
         kinds = set(map(_kind_of, self._loaders))
-        pulls_batches = "dataloader_iter" in inspect.signature(self._trainer.lightning_module.training_step).parameters
-        return kinds.pop() if len(kinds) == 1 and not pulls_batches else "other"
+        return kinds.pop() if len(kinds) == 1 and not self._pulls_batches else "other"
+
+    @property
+    def _pulls_batches(self) -> bool:
+        return "dataloader_iter" in inspect.signature(self._trainer.lightning_module.training_step).parameters
 
     def _generators(self) -> list[torch.Generator]:
         """Those that decide a stock loader's order, and its workers' seeds."""
@@ -93,10 +100,14 @@ class Position:
         found = find_generators(list(parts)) if self._moves_loaders else []
         return [torch.default_generator, *(each for each in found if isinstance(each, torch.Generator))]
 
-    def _generator_states(self) -> list[Tensor]:
-        return [generator.get_state() for generator in self._generators()]
+    def _generator_states(self) -> list[Any]:
+        """A sampler or a stream of the user's may shuffle with Python's or NumPy's generator, so those follow."""
+        return [*(generator.get_state() for generator in self._generators()), generator_states(torch.device("cpu"))]
 
-    def _set_generators(self, states: Sequence[Tensor] | None) -> None:
+    def _set_generators(self, states: Sequence[Any] | None) -> None:
+        if states and isinstance(states[-1], dict):
+            *states, others = states
+            restore_generators(others, torch.device("cpu"))
         if states and len(states) == len(generators := self._generators()):
             for generator, state in zip(generators, states, strict=True):
                 generator.set_state(state)
@@ -119,15 +130,34 @@ class Position:
         trainer = self._trainer
         metrics = {name: value for name, value in internals.latest_metrics(trainer).items() if type(value) is Tensor}
         stops = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
-        batches: Any = trainer.fit_loop.epoch_loop.batch_progress.current
-        # An epoch's last batch always ends in a step, so no gradients are being accumulated after it.
-        is_over = trainer.is_last_batch and batches.processed == batches.ready
+        if stateful := self._state_to_resume_from():
+            checkpoint["loops"]["fit_loop"]["state_dict"][_LOADER_STATES] = stateful
         checkpoint[_KEY] = {
-            "accumulated_batches": 0 if is_over else batches.processed % trainer.accumulate_grad_batches,
+            "accumulated_batches": self._accumulated(),
+            "loaders_go_back": True,
             "epoch_batches": trainer.num_training_batches,
             "is_cut_short": bool(stops and not trainer.is_last_batch),
             "metrics": to_host(metrics),
         }
+
+    def _accumulated(self) -> int:
+        """The batches whose gradients wait for a step. An epoch's last batch always ends in one."""
+        trainer = self._trainer
+        batches: Any = trainer.fit_loop.epoch_loop.batch_progress.current
+        is_over = trainer.is_last_batch and batches.processed == batches.ready
+        return 0 if is_over else batches.processed % trainer.accumulate_grad_batches
+
+    def _state_to_resume_from(self) -> list[Any] | None:
+        """Of stateful loaders, after the last batch that a step has used. None if that is their state now."""
+        batches: Any = self._trainer.fit_loop.epoch_loop.batch_progress.current
+        back = self._accumulated() + (self._trainer.num_training_batches == math.inf)  # Lightning reads one ahead
+        back += bool(self._accumulated()) * (batches.ready - batches.processed)
+        return self._states_before_fetch[-back] if 0 < back <= len(self._states_before_fetch) else None
+
+    def add_all_ranks(self, checkpoint: dict[str, Any], link: Link) -> None:
+        """For a checkpoint in one file. Every rank calls it."""
+        if _KEY in checkpoint:
+            checkpoint[_KEY]["ranks"] = link.gather_objects(self.own_state(checkpoint))
 
     def own_state(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         """For this rank's own file. `checkpoint` is the one that this rank has built."""
@@ -138,12 +168,15 @@ class Position:
         state = {"generators": generator_states(trainer.strategy.root_device), "in_epoch": not trainer.is_last_batch}
         if not (self._moves_loaders and self._epoch):
             return state
-        stateful = self._states_before_fetch or fit_loop["state_dict"].get(_LOADER_STATES)
+        stateful = self._state_to_resume_from() or fit_loop["state_dict"].get(_LOADER_STATES)
         return state | {"loaders": self._epoch | {"now": self._generator_states(), "stateful": stateful}}
 
     def load(self, checkpoint: dict[str, Any], own: dict[str, Any] | None, ranks_changed: bool) -> None:
         """`own` is what `own_state` returned on this rank, if that is at hand."""
         self._is_resuming, self._shared, self._loaded = "loops" in checkpoint, checkpoint.get(_KEY, {}), own or {}
+        if ranks := self._shared.get("ranks"):
+            ranks_changed = len(ranks) != self._trainer.world_size
+            self._loaded = {} if ranks_changed else dict(ranks[self._trainer.global_rank])
         if self._is_resuming and self._moves_loaders:
             if self._shared.get("is_cut_short"):
                 _reopen_epoch(checkpoint["loops"]["fit_loop"]["epoch_progress"])
@@ -187,16 +220,14 @@ class Position:
 
     def _repeat_batches(self, count: int) -> None:
         """Goes back over the batches that were being accumulated at the save, as a checkpoint holds no gradients."""
-        if (kind := self._kind()) == "stock":
+        if self._kind() != "stateful" or self._shared.get("loaders_go_back"):
             progress, self._batch_is_open = self._trainer.fit_loop.epoch_loop.batch_progress, False
             _shift(progress.current, -count)
             _shift(progress.total, -count)
-        elif kind == "stateful" and self._trainer.is_global_zero:
+        elif self._trainer.is_global_zero:
             warnings.warn(
-                f"The checkpoint was saved after {count} of a step's accumulated batches. It does not hold their "
-                "gradients, and a stateful loader cannot go back, so the first step goes without them. To avoid that, "
-                "save at steps or epochs and not by the clock, and make val_check_interval a multiple of "
-                "accumulate_grad_batches.",
+                f"The checkpoint was saved after {count} of a step's accumulated batches, and holds neither their "
+                "gradients nor the loader's state before them. The first step goes without them.",
                 stacklevel=2,
             )
 
@@ -209,13 +240,14 @@ class Position:
 
     def on_train_start(self) -> None:
         """After all other hooks of that name, since the unbroken run had them long before."""
-        if self._is_resuming and self._moves_loaders and self._kind() != "other":
+        if self._is_resuming and self._moves_loaders:
             warnings.filterwarnings("ignore", ".*your dataloader is not resumable")  # it is now
             self._set_generators(self._loaded.get("loaders", {}).get("now"))
             self.restore_generators()
 
     def _begin_epoch(self, fetcher: Any, start_as_usual: Callable[[], None]) -> None:
-        trainer, self._states_before_fetch = self._trainer, None
+        trainer, window = self._trainer, self._trainer.accumulate_grad_batches
+        self._states_before_fetch = deque(maxlen=window + 1)
         if trainer.current_epoch:
             self._epoch = {"at_iterator": self._generator_states(), "is_first": False}
         start_as_usual()
@@ -224,29 +256,30 @@ class Position:
             self._resume(fetcher, kind)
         self._is_resuming = False
         self._epoch.setdefault("at_fetch", self._generator_states())
-        if kind == "stateful" and trainer.num_training_batches == math.inf:
-            # Lightning reads a batch ahead of such a loader, which a save would count as trained on.
+        if kind == "other" and self._moves_loaders and "first_batch" not in self._epoch and not self._pulls_batches:
+            internals.note_first_batch(fetcher, self._note_first_batch)
+        if kind == "stateful" and (trainer.num_training_batches == math.inf or window > 1):
+            # A batch that Lightning has read ahead, or whose gradient waits for a step, has not been trained on.
             internals.before_each_fetch(fetcher, self._note_loader_states)
         if self._in_saved_epoch:
             self._in_saved_epoch = False
             internals.go_on_in_restored_epoch(trainer, fetcher, self._batch_is_open)
 
     def _note_loader_states(self) -> None:
-        self._states_before_fetch = deepcopy([loader.state_dict() for loader in self._loaders])
+        self._states_before_fetch.append(deepcopy([loader.state_dict() for loader in self._loaders]))
+
+    def _note_first_batch(self, batch: Any) -> None:
+        self._epoch["first_batch"] = (content_key(batch, may_wait=True) or b"").hex()
 
     def _resume(self, fetcher: Any, kind: Kind) -> None:
         trainer, saved = self._trainer, self._loaded.get("loaders", {})
         done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
         is_new_epoch = not (done or self._in_saved_epoch) and trainer.current_epoch > 0
         is_over = done >= trainer.num_training_batches
-        if kind == "other":
-            if done and not is_over and trainer.is_global_zero:
-                warnings.warn(
-                    f"The checkpoint is {done} batches into an epoch, and this loader cannot be put back there. Unless "
-                    "it resumes by itself, some batches are repeated and others missed. Use a DataLoader with one of "
-                    "PyTorch's own samplers, or one with state_dict and load_state_dict, such as torchdata's.",
-                    stacklevel=2,
-                )
+        if kind == "other" and (is_new_epoch or is_over or not done):
+            return
+        if kind == "other" and "first_batch" not in saved:
+            self._go_on_elsewhere(done)
             return
         # Lightning has made its iterator before it told the samplers the epoch, so that one is replaced.
         with replayed(generators=self._generators()):
@@ -256,24 +289,47 @@ class Position:
                 iter(fetcher)
                 fetcher.fetched += done
             elif not (is_new_epoch or is_over):
-                self._read_up_to(done, fetcher, saved)
+                self._read_up_to(done, fetcher, saved, kind)
         if is_new_epoch:
             iter(fetcher)
         else:
-            self._epoch = {name: saved[name] for name in ("at_iterator", "at_fetch", "is_first") if name in saved}
+            self._epoch = {name: saved[name] for name in _OF_AN_EPOCH if name in saved}
             if not done:  # a sampler shuffles only when its first batch is asked for
                 self._set_generators(saved.get("at_fetch"))
         self._loaded = {}
 
-    def _read_up_to(self, done: int, fetcher: Any, saved: dict[str, Any]) -> None:
+    def _read_up_to(self, done: int, fetcher: Any, saved: dict[str, Any], kind: Kind) -> None:
         """Loads the epoch's batches again and drops them. Nothing less brings the workers' generators along."""
         if saved.get("is_first"):  # persistent workers draw their seed only when they start
             internals.train_loaders(self._trainer).reset()
         self._set_generators(saved.get("at_iterator"))
+        put_back = internals.keep_prefetched(fetcher)
         iter(fetcher)
         self._set_generators(saved.get("at_fetch"))
+        if kind == "other":  # it is taken to repeat its epoch if it repeats the first batch
+            internals.note_first_batch(fetcher, self._note_first_batch)
         for _ in range(done):
+            if kind == "other" and self._epoch.get("first_batch") not in (None, saved["first_batch"]):
+                break
             next(fetcher, None)
+        if kind == "other" and self._epoch.get("first_batch") != saved["first_batch"]:
+            self._go_on_elsewhere(done)
+            put_back()
+
+    def _go_on_elsewhere(self, done: int) -> None:
+        """A stream without a length has found its own place, or has fresh samples. An epoch would not be whole."""
+        if self._trainer.num_training_batches < math.inf:
+            raise RuntimeError(
+                f"The checkpoint is {done} batches into an epoch, and this loader cannot be put back there, so batches "
+                "would be repeated and missed. Resume from the end of an epoch, or give the loader state_dict and "
+                "load_state_dict, as torchdata's has. If it finds its own place, set strategy.resumes_data = False."
+            )
+        if self._trainer.is_global_zero:
+            warnings.warn(
+                "The stream begins with other batches than it did in the saved epoch, so none are skipped. If it has "
+                "an end and does not find its own place, that epoch will have all of it once more.",
+                stacklevel=2,
+            )
 
     def on_train_batch_start(self) -> None:
         if self._loaded.get("in_epoch"):  # any other loader has drawn numbers that the unbroken run drew long before

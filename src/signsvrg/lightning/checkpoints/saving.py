@@ -14,6 +14,7 @@ import torch.distributed as dist
 from signsvrg.comm.internals import default_store
 from signsvrg.exchange.base import Exchange
 from signsvrg.exchange.state import Entry
+from signsvrg.lightning import internals
 from signsvrg.lightning.checkpoints.files import (
     Parts,
     Stamp,
@@ -27,7 +28,8 @@ from signsvrg.lightning.checkpoints.files import (
 from signsvrg.lightning.checkpoints.position import Position
 from signsvrg.lightning.checkpoints.resuming import Rendezvous
 
-_PATIENCE = 10.0  # seconds for which a save within a step waits for the other ranks
+# The seconds for which a save waits for the other ranks. Between steps they may be busy with the user's own work.
+_PATIENCE, _PATIENCE_BETWEEN_STEPS = 10.0, 60.0
 
 
 class Save:
@@ -65,6 +67,8 @@ class Save:
             else:
                 saver.write_alone(checkpoint, local_path(path))
             return
+        if saver and self.together and "optimizer_states" in checkpoint:
+            saver.position.add_all_ranks(checkpoint, saver.link)
         if saver and exchange and self.together and entry is not None:
             folder = None if "://" in str(path) else Path(path).expanduser().parent
             if entries := gather_states(saver.link, entry, folder):
@@ -94,7 +98,7 @@ class Saver:
         self._latest = {source.path.resolve(): resumed} if source and resumed else {}  # by checkpoint
         self._writers: dict[tuple[Path, ...], int] = {}  # by the hosts' folders: the rank that writes this disk's model
         self._phase = ""
-        self._saves_within_steps: Counter[str] = Counter()
+        self._saves: Counter[str] = Counter()
 
     @contextmanager
     def during(self, phase: str) -> Iterator[None]:
@@ -105,17 +109,24 @@ class Saver:
         finally:
             self._phase = outer
 
-    def begin(self, exchange: Exchange | None, step: int, ranks_answer: bool) -> Save:
-        return Save(self, exchange, together=ranks_answer and self._all_ranks_are_saving(step))
+    def begin(self, exchange: Exchange | None, step: int, ranks_answer: bool, has_failed: bool) -> Save:
+        """With `has_failed` it follows an exception, which other ranks may not have had."""
+        occasion = "exception" if has_failed else self._phase or internals.users_call_to_save()
+        patience = _PATIENCE if has_failed or self._phase else _PATIENCE_BETWEEN_STEPS
+        alone = (
+            ranks_answer
+            and occasion
+            and dist.get_world_size() > 1
+            and not self._all_come(f"{step}/{occasion}", patience)
+        )
+        return Save(self, exchange, together=ranks_answer and not alone)
 
-    def _all_ranks_are_saving(self, step: int) -> bool:
-        """Between steps, Lightning has all ranks save. Within one they count themselves at the store, not to hang."""
-        if not self._phase or dist.get_world_size() == 1:
-            return True
-        place = f"signsvrg/{self._launch}/{step}/{self._phase}"
-        self._saves_within_steps[place] += 1
-        store, key, ranks = default_store(), f"{place}/{self._saves_within_steps[place]}", dist.get_world_size()
-        deadline, count = time.monotonic() + _PATIENCE, store.add(key, 1)
+    def _all_come(self, occasion: str, patience: float) -> bool:
+        """The ranks count themselves at the store, since a collective would hang if some stayed away."""
+        place = f"signsvrg/{self._launch}/{occasion}"
+        self._saves[place] += 1
+        store, key, ranks = default_store(), f"{place}/{self._saves[place]}", dist.get_world_size()
+        deadline, count = time.monotonic() + patience, store.add(key, 1)
         while count < ranks and time.monotonic() < deadline:
             time.sleep(0.02)
             count = store.add(key, 0)

@@ -4,7 +4,5 @@ exchange: twobit
 island_size: node
 local_checkpoints: true
 sync_every: 8
-orthogonalize: true
-outer_lr: 1.5
-outer_momentum: 0.5
+orthogonalize: auto
 overlap_steps: 2
