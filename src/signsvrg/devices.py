@@ -53,14 +53,10 @@ def read_later(values: Tensor, sum_up: Callable[[Tensor], Callable[[], Tensor]] 
     `sum_up` starts a collective that they go through first.
     """
     arrival = sum_up(values) if sum_up else lambda: values
-    if values.device.type != "cuda":
+    if values.is_cpu:
         return lambda: arrival().tolist()
-    stream, current = torch.cuda.Stream(values.device), torch.cuda.current_stream(values.device)
-    stream.wait_stream(current)
-    with torch.cuda.stream(stream):  # so that training's own stream does not wait for the collective
-        copy = arrival().to("cpu", non_blocking=True)
-    values.record_stream(stream)
-    copied = stream.record_event()
+    copy, copied = arrival().to("cpu", non_blocking=True), torch.Event(values.device)
+    copied.record()
 
     def read() -> list:
         if not copied.query():

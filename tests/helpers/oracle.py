@@ -65,7 +65,7 @@ class Watcher(Callback):
 
 def fit(module, data, callback=None, callbacks=(), fit_options=None, **options):
     watcher = Watcher()
-    callback = callback or SVRGCallback(every_n_steps=PERIOD)
+    callback = callback or SVRGCallback(every_n_steps=PERIOD, coefficient=1)
     trainer = Trainer(**{**QUIET, "max_epochs": 2, **options}, callbacks=[callback, *callbacks, watcher])
     trainer.fit(module, data, **fit_options or {})
     return watcher.steps

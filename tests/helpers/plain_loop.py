@@ -15,7 +15,7 @@ def train(module, data, window=1, scaler=None, model=None, epochs=2, **options):
         data,
         every_n_steps=PERIOD,
         scaler=scaler,
-        **options,
+        **{"coefficient": 1} | options,
     )
     for number, batch in enumerate(batch for _ in range(epochs) for batch in data):
         reducer.backward(batch, weight=1 / window, accumulate=number % window > 0)

@@ -184,12 +184,12 @@ SCENARIOS = {
         trainer=lambda: {"callback": SVRGCallback(PERIOD, lambda t: t / 9)}, expect={"alpha": lambda t: t / 9}
     ),
     "each epoch": Scenario(
-        trainer=lambda: {"callback": SVRGCallback()},
+        trainer=lambda: {"callback": SVRGCallback(coefficient=1)},
         expect={"snapshot_at": lambda t: t - t % 5},
         on_two={"snapshot_at": lambda t: t - t % 3},
     ),
     "own dataloader": Scenario(
-        trainer=lambda: {"callback": SVRGCallback(PERIOD, dataloader=loader(sampler=range(11), batch_size=4))},
+        trainer=lambda: {"callback": SVRGCallback(PERIOD, 1, dataloader=loader(sampler=range(11), batch_size=4))},
         expect={"over": INDEX[:11]},
     ),
     "schedulers": Scenario(Scheduled),
@@ -239,7 +239,7 @@ SCENARIOS = {
     "reloaded": Scenario(
         Reloading,
         lambda: None,
-        lambda: {"reload_dataloaders_every_n_epochs": 1, "callback": SVRGCallback(100)},
+        lambda: {"reload_dataloaders_every_n_epochs": 1, "callback": SVRGCallback(100, 1)},
         expect={"over": lambda t: INDEX[t // 4 * 8 :][:12], "snapshot_at": lambda t: t - t % 4},
         on_two={"over": lambda t: INDEX[t // 2 * 8 :][:12], "snapshot_at": lambda t: t - t % 2},
     ),

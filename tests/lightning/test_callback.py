@@ -243,7 +243,7 @@ def test_fast_dev_run_is_fast():
 
 
 def test_second_fit_on_other_data():
-    callback, module = SVRGCallback(PERIOD), Regression()
+    callback, module = SVRGCallback(PERIOD, 1), Regression()
     fit(module, loader(), callback)
     assert_v(network(), fit(module, loader(sampler=range(12)), callback), over=INDEX[:12])
     assert "training_step" not in vars(module.trainer.strategy)
@@ -266,7 +266,7 @@ def test_should_snapshot():
         def should_snapshot(self, trainer, pl_module):
             return trainer.global_step == 2
 
-    assert_v(network(), fit(Regression(), loader(), AtTwo(100)), snapshot_at=lambda t: 2 * (t >= 2))
+    assert_v(network(), fit(Regression(), loader(), AtTwo(100, 1)), snapshot_at=lambda t: 2 * (t >= 2))
 
 
 class CliModule(Regression):

@@ -48,7 +48,7 @@ class Language(LightningModule):
 
 def everything():
     reduced = Language(lambda module: torch.optim.SGD(module.parameters(), 0.05))
-    fit({"find_unused_parameters": True}, 8, reduced, callbacks=[SVRGCallback(PERIOD, on_mismatch="error")])
+    fit({"find_unused_parameters": True}, 8, reduced, callbacks=[SVRGCallback(PERIOD, 1, on_mismatch="error")])
     local = functools.partial(Language, functools.partial(EigenSign, lr=0.01, refresh_every=4), recompute=True)
     calm = fit(ROUNDS, 14, local(), callbacks=[At({6: lambda trainer: trainer.save_checkpoint("six.ckpt")})])
     return reduced.steps, flat(calm), flat(fit(ROUNDS, 14, local(), "six.ckpt"))

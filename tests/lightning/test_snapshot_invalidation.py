@@ -200,7 +200,7 @@ def test_ranks_stay_together_through_changes_and_powersgds_hook_gets_no_zeros():
 
 @pytest.mark.parametrize("optimizer", [SignSVRG, torch.optim.SGD])
 def test_the_tuner_trains_on_v_and_so_does_the_fit_after_it(optimizer):
-    module, callback = Bowl(optimizer), SVRGCallback()
+    module, callback = Bowl(optimizer), SVRGCallback(coefficient=1)
     trainer = Trainer(**QUIET, max_epochs=4, callbacks=[callback])
     Tuner(trainer).lr_find(module, num_training=15, max_lr=0.1)
     assert module.checked == 15

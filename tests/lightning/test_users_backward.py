@@ -108,7 +108,7 @@ def test_a_hook_that_comes_or_goes_in_mid_run_gets_a_snapshot():
             if self.global_step == 6:
                 self.handle.remove()
 
-    steps = fit(Masked(), IN_ORDER(), callback := SVRGCallback(every_n_steps=99, on_mismatch="error"))
+    steps = fit(Masked(), IN_ORDER(), callback := SVRGCallback(99, 1, on_mismatch="error"))
     assert callback.metrics()["snapshots"] == 3
     assert_v_of(mask_through_data, steps[2:6], snapshot_at=lambda _: 0)
     assert_v(network(), steps[6:], snapshot_at=lambda _: 0)

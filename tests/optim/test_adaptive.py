@@ -73,8 +73,8 @@ def adaptive():
     return Regression(optimizer=lambda parameters: AdaptiveSignSVRG(parameters, 0.01))
 
 
-def test_v_has_its_default_coefficient():
-    assert_v(network(), fit(adaptive(), loader()), alpha=0.5)
+def test_it_steps_on_v():
+    assert_v(network(), fit(adaptive(), loader(), SVRGCallback(3, 0.5)), alpha=0.5)
 
 
 @pytest.mark.parametrize(

@@ -376,7 +376,7 @@ def test_under_the_callback_it_steps_on_v():
     net = network(nn.Tanh(), nn.Linear(6, 6)).double()
     start, make = copy.deepcopy(net), functools.partial(EigenSign, lr=0.05)
     module = Regression(net, make)
-    steps = fit(module, loader(), SVRGCallback(every_n_steps=3), precision="64-true")
+    steps = fit(module, loader(), SVRGCallback(3, 0.5), precision="64-true")
     assert_v(net, steps, alpha=0.5)
     alone = make(start.parameters())
     for step in steps:
@@ -389,7 +389,9 @@ def test_under_the_callback_it_steps_on_v():
 def test_the_reducer_gives_it_a_sampled_snapshot_every_twenty_steps():
     model, batches = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 1)), list(torch.randn(100, 2, 4))
     optimizer = EigenSign(model, 0.01)
-    reducer = VarianceReducer(model, optimizer, lambda batch: model(batch).square().mean(), batches)
+    reducer = VarianceReducer(
+        model, optimizer, lambda batch: model(batch).square().mean(), batches, store_gradients=False
+    )
     for batch in batches[:21]:
         reducer.backward(batch)
         optimizer.step()

@@ -22,6 +22,7 @@ def test_the_figures_of_a_quadratic_are_its_closed_forms(alpha):
     model = nn.ParameterList([x := nn.Parameter(torch.randn(3).double())])
     optimizer, batches = torch.optim.SGD([x], 0.2), list(zip(a[:, None], b[:, None], strict=True))
     options = {"coefficient": alpha, "every_n_steps": 100, "diagnose_every": 2, "progress_bar": False}
+    options["store_gradients"] = False
     reducer = VarianceReducer(model, optimizer, lambda s: (s[0] * (x - s[1]) ** 2).sum() / 2, batches, **options)
     snapshot = x.detach().clone()
     for step, batch in enumerate(batches):

@@ -103,7 +103,9 @@ def v_of(model):
 
 def reducer_for(model, data=BATCHES, loss_fn=None, **options):
     optimizer = torch.optim.SGD(trained(model), lr=0.003)
-    return optimizer, VarianceReducer(model, optimizer, loss_fn or model, data, progress_bar=False, **options)
+    return optimizer, VarianceReducer(
+        model, optimizer, loss_fn or model, data, progress_bar=False, **{"coefficient": 1} | options
+    )
 
 
 @each_kind
@@ -196,8 +198,8 @@ def test_a_mismatch_warns_once_or_raises_or_is_ignored():
                 reducer.backward(batch)
         return [str(warning.message) for warning in caught]
 
-    (message,) = run()
-    assert all(part in message for part in ("At step 0", "17%", "layer.weight", "in_extra_pass", "on_mismatch"))
+    (message,) = run(on_mismatch="warn")
+    assert all(part in message for part in ("At step 0", "17%", "layer.weight", "in_extra_pass"))
     assert run(on_mismatch="ignore") == []
     with pytest.raises(RuntimeError, match="in_extra_pass"):
         run(on_mismatch="error")

@@ -270,13 +270,15 @@ def test_a_vast_stream_with_a_cursor_is_not_read_through():
                 yield self.position % 24
 
     plain_loop(DataLoader(Vast(), 2), 10, every_n_steps=5, reference_batches=4)
-    assert Vast.read <= 2 * (10 + 2 * 4) + 2
+    assert Vast.read <= 2 * (10 + 2 * 4 + 40) + 2  # it looks 40 batches ahead for signs of order
 
 
 def test_edited_weights_count_and_an_epoch_is_the_loaders():
     loader = DataLoader(range(24), 2, sampler=WeightedRandomSampler(torch.ones(24), 6))
     probe = Probe()
-    reducer = VarianceReducer(probe, probe.configure_optimizers(), probe.training_step, loader, reference_batches=3)
+    reducer = VarianceReducer(
+        probe, probe.configure_optimizers(), probe.training_step, loader, reference_batches=3, coefficient=1
+    )
     for step in range(4):
         loader.sampler.weights[1:] = float(step < 2)
         reducer.backward(torch.tensor([0]))
@@ -304,13 +306,13 @@ class Repeating:
 )
 def test_endless_data_gets_a_fresh_sample_even_with_no_schedule(make, beside):
     random.seed(0)
-    Endless.read, callback = 0, SVRGCallback(reference_batches=3)
+    Endless.read, callback = 0, SVRGCallback(coefficient=1, reference_batches=3)
     data = [make(), shuffled(size=4)] if beside else make()
     Trainer(**QUIET, max_steps=150, callbacks=[callback]).fit(probe := Probe(), data)
     references = torch.stack(probe.references[::3])
     assert callback.metrics()["snapshots"] == len(references.unique(dim=0)) == 50
     assert (references.mean(dim=0) - 1 / 24).abs().max() < 0.03
-    assert Endless.read < 4 * (150 + 150 + 40)
+    assert Endless.read < 4 * (150 + 150 + 70)
     with pytest.raises(ValueError, match="reference_batches=32"):
         Trainer(**QUIET, max_steps=1, callbacks=[SVRGCallback()]).fit(Probe(), data)
 
@@ -338,7 +340,7 @@ def test_a_sample_of_a_trillion_lists_nothing(shuffle, ranks):
     data = range(10**12)
     sampler = DistributedSampler(data, ranks, 0, shuffle) if ranks > 1 else None
     source, draws = reference_data(DataLoader(data, 8, shuffle and ranks == 1, sampler)), Draws(32)
-    drawn = torch.cat([item.batch for item in draws.of(source.open(1, False, draws), 1)])
+    drawn = torch.cat([item.batch for item in draws.of(lambda: source.open(1, False, draws), 1)])
     assert len(drawn.unique()) == 32 * 8
     assert 0.3e12 < drawn.double().mean() < 0.7e12
 

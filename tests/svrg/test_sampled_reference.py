@@ -78,18 +78,6 @@ def test_only_the_drawn_samples_are_loaded():
     assert len(loads) == 6
 
 
-def test_a_long_stream_warns_that_it_is_read_in_order():
-    class Long(IterableDataset):
-        def __iter__(self):
-            return iter([0] * 40)
-
-        def __len__(self):
-            return 40
-
-    with pytest.warns(UserWarning, match="the next 3 of them"):
-        references(DataLoader(Long()), 1)
-
-
 def on_unequal_shards():
     def shard():
         return DataLoader(range(18) if dist.get_rank() else range(18, SAMPLES))

@@ -83,7 +83,7 @@ class Logger:
 
 
 # A config file cannot hold a function, and OmegaConf knows no Literal.
-_AS_WRITTEN: dict[str, Any] = {"island_size": int | str | None, "sync_every": int | str, "orthogonalize": bool}
+_AS_WRITTEN: dict[str, Any] = {"island_size": int | str | None, "sync_every": int | str, "orthogonalize": bool | str}
 ExchangeChoices: Any = make_dataclass(
     "ExchangeChoices", [(each.name, _AS_WRITTEN.get(each.name, each.type), each.default) for each in fields(Choices)]
 )

@@ -21,13 +21,13 @@ Samples = dict[Tensor, Tensor]
 
 
 def sample(gradient: Tensor) -> Tensor:
+    return sampled_view(gradient).to(torch.float32, copy=True)
+
+
+def sampled_view(gradient: Tensor) -> Tensor:
     values = torch.view_as_real(gradient.detach().resolve_conj()) if gradient.is_complex() else gradient.detach()
-    return values.reshape(-1)[:: stride_of(gradient)].to(torch.float32, copy=True)
-
-
-def stride_of(tensor: Tensor) -> int:
-    """Of its sample. An odd one does not keep to one column of a matrix whose width is a power of two."""
-    return tensor.numel() // _SAMPLED | 1
+    # An odd stride does not keep to one column of a matrix whose width is a power of two.
+    return values.reshape(-1)[:: values.numel() // _SAMPLED | 1]
 
 
 def samples_of(terms: Terms | None) -> Samples:
@@ -55,7 +55,8 @@ def gap_between(first: Samples, second: Samples) -> float:
 class RealGradients:
     """Samples the real pass's gradients through tensor hooks, before DDP mixes them with other ranks'."""
 
-    def __init__(self) -> None:
+    def __init__(self, take_sample: Callable[[Tensor], Tensor] = sample) -> None:
+        self._sample = take_sample
         self._wanted: Iterable[Tensor] = ()
         self._found: Samples = {}
         self._handles: list[torch.utils.hooks.RemovableHandle] = []
@@ -69,8 +70,8 @@ class RealGradients:
 
     def _add(self, parameter: Tensor, gradient: Tensor | None) -> None:
         if gradient is not None:
-            found = self._found
-            found[parameter] = found[parameter] + sample(gradient) if parameter in found else sample(gradient)
+            found, new = self._found, self._sample(gradient)
+            found[parameter] = found[parameter] + new if parameter in found else new
 
     def take(self) -> Samples:
         for handle in self._handles:

@@ -5,17 +5,17 @@ which the means cancel. A sample of the coordinates is enough. The sums stay on 
 a step after it has asked for them, so it never waits for the latest work.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from signsvrg.comm.link import Link
-from signsvrg.devices import read_later, to_host
-from signsvrg.svrg.checks import RealGradients, sample, stride_of
+from signsvrg.devices import read_later, to_host, upload
+from signsvrg.svrg.checks import RealGradients, sampled_view
 from signsvrg.svrg.extra_pass import Terms
 
 _TENSORS = 8  # that are sampled, at most
@@ -35,21 +35,26 @@ class VarianceMeter:
 
     def __init__(self, link: Link | None, is_measured: bool, alpha: float) -> None:
         self._link, self.is_measured, self.alpha = link, is_measured, alpha
-        self._real = RealGradients()
+        self._real = RealGradients(sampled_view)  # a copy would be an op for each tensor
         self._totals = [0.0] * 4  # the running sums of Δg², Δg·Δg̃, Δg̃² and Δv²
         self._unsent: Tensor | None = None
         self._pairs = 0  # of batches in `_unsent`
         self._arrival: Callable[[], list[float]] | None = None
         self._before: Tensor | None = None  # the last batch's samples of g and g̃
-        self._chosen: dict[Tensor, float] = {}
+        self._chosen: dict[Tensor, None] = {}
+        self._factors = torch.zeros(0)
         self._old: Tensor | None = None
 
     def follow(self, parameters: Sequence[Tensor]) -> None:
         """Chooses evenly spaced tensors, each with the factor by which its sample stands for its neighbours too."""
+        if not parameters:
+            return
         count = min(len(parameters), _TENSORS)
         groups = (parameters[i * len(parameters) // count : (i + 1) * len(parameters) // count] for i in range(count))
         largest = {max(group, key=Tensor.numel): sum(map(Tensor.numel, group)) for group in groups}
-        self._chosen = {p: math.sqrt(size / max(p.numel(), 1) * stride_of(p)) for p, size in largest.items()}
+        self._chosen, counts = dict.fromkeys(largest), [len(sampled_view(p)) for p in largest]
+        factors = np.sqrt(np.array(list(largest.values())) / np.maximum(counts, 1), dtype=np.float32)
+        self._factors = upload(factors.repeat(counts), parameters[0].device)
 
     def part_pairs(self) -> None:
         """The next batch is not to be compared with the last one."""
@@ -82,7 +87,7 @@ class VarianceMeter:
         self._old = None
         if (self._link and self._link.rank) or not (found := {p: each for p, each in terms if p in self._chosen}):
             return
-        self._old = self._joined({p: sample(found[p]) for p in self._chosen if p in found})
+        self._old = self._joined({p: sampled_view(each) for p, each in found.items()})
         self._real.expect(list(found))
 
     def watch(self) -> None:
@@ -108,8 +113,8 @@ class VarianceMeter:
 
     def _joined(self, samples: dict[Tensor, Tensor]) -> Tensor:
         """A tensor that has no gradient in this batch counts as zeros."""
-        parts = [samples[p] if p in samples else torch.zeros_like(sample(p)) for p in self._chosen]
-        return torch.cat([each.to(parts[0].device) for each in torch._foreach_mul(parts, list(self._chosen.values()))])
+        parts = [samples[p] if p in samples else torch.zeros_like(sampled_view(p)) for p in self._chosen]
+        return torch.cat([each.to(self._factors.device) for each in parts]).float().mul_(self._factors)
 
     def state_dict(self) -> dict[str, Any]:
         return {

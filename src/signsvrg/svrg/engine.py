@@ -240,7 +240,7 @@ class Engine:
             self._doubts_tables = False
             self._passes.find_written(scale, loss)
         self._passes.fill(snapshot)
-        self._meter.follow(self._passes.trainable())
+        self._meter.follow(self._passes.trainable() if self._estimates_variance else ())
 
     def _prepare_for_snapshot(self) -> None:
         # Dropped first, to hold one snapshot at a time; if the pass fails, the next step starts it again.

@@ -1,0 +1,170 @@
+"""A slow link keeps edits and masks, takes the outer step that suits, and gives up rounds where they cannot work."""
+
+import functools
+
+import pytest
+import torch
+from helpers.fits import WIDTH, At, Net, adamw, fit, flat, gap, join, loss_of, network, share_of_batch
+from helpers.processes import on_hosts, once, warned
+from lightning.pytorch import Callback
+from torch import nn
+
+from signsvrg import EigenSign, LocalSteps, SVRGStrategy
+
+ROUNDS = {"exchange": "twobit", "sync_every": 4, "orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5}
+SMALL = functools.partial(network, 64)
+EDITS = {
+    "reset": lambda weight: weight.data.zero_(),
+    "one row": lambda weight: weight.data[3].fill_(7),
+    "clamp": lambda weight: weight.data.clamp_(-0.01, 0.01),
+}
+
+
+def plain_loop(edit, step, overlap, stop=None):
+    """Edits after `step`, with a learning rate of zero from then on. Returns the edited weight then and at the end."""
+    model, edited, state = SMALL(), None, None
+    for first, last in ((0, stop), (stop, 14)) if stop else ((0, 14),):
+        optimizer = adamw((model := SMALL()).parameters())
+        local = LocalSteps(model, optimizer, **ROUNDS, overlap_steps=overlap)
+        if state:
+            local.load_state_dict(state)
+        for number in range(first, last):
+            optimizer.zero_grad()
+            loss_of(model, share_of_batch(number)).backward()
+            optimizer.step()
+            if number == step:
+                optimizer.param_groups[0]["lr"] = 0
+                EDITS[edit](model[2].weight)
+                edited = model[2].weight.detach().clone()
+        state = local.state_dict()
+    local.sync()
+    return edited, model[2].weight.detach()
+
+
+def edited_on_one_rank():
+    def edit(trainer):
+        if join():
+            trainer.lightning_module.net[2].weight.data.fill_(2)
+
+    return fit(ROUNDS, 6, Net(SMALL), callbacks=[At({6: edit})]).lightning_module.net[2].weight.detach()
+
+
+class Masked(Net):
+    def __init__(self, how):
+        super().__init__(SMALL, functools.partial(torch.optim.AdamW, lr=0.01, weight_decay=0))
+        self.how, self.layer = how, self.net[2]
+        self.mask = torch.rand(63, 64, generator=torch.Generator().manual_seed(0)) < 0.3
+        if how == "hook":  # its masked weights are frozen, and not zero
+            self.layer.weight.register_hook(lambda gradient: gradient * self.mask)
+        else:
+            self.layer.weight.data *= self.mask
+        if how == "forward":
+            self.layer.forward = lambda x: nn.functional.linear(x, self.layer.weight * self.mask, self.layer.bias)
+        self.start = self.layer.weight.detach().clone()
+
+    def on_before_optimizer_step(self, optimizer):
+        if self.how == "before the step":
+            self.layer.weight.grad *= self.mask
+
+
+MASKED = [
+    *(("hook", exchange) for exchange in ("onebit", "powersgd", "rounds", "overlapped")),
+    *(("forward", exchange) for exchange in ("twobit", "rounds")),
+    ("before the step", "overlapped"),
+]
+
+
+def masked(how, exchange):
+    strategy = {"rounds": ROUNDS, "overlapped": ROUNDS | {"overlap_steps": 2}}.get(exchange, {"exchange": exchange})
+    fit(strategy, 14, model := Masked(how))
+    moved = (model.layer.weight.detach() - model.start).abs()
+    return float(moved[~model.mask].max()), float(moved[model.mask].mean()), flat(model)
+
+
+def preset_against_arguments(make, arguments):
+    preset = SVRGStrategy.from_preset("svrg_very_slow_link", local_checkpoints=False)
+    by_hand = {"exchange": "twobit", "sync_every": 8, "overlap_steps": 2} | arguments
+    return [flat(fit(strategy, 20, Net(SMALL, make))) for strategy in (preset, by_hand)]
+
+
+class Apart(Net):
+    """Each host has a class of its own, and the two differ only in one feature."""
+
+    def __init__(self):
+        super().__init__(lambda: (torch.manual_seed(0), nn.Linear(WIDTH, 64).double())[1])
+
+    def training_step(self, batch, batch_idx):
+        inputs = self.inputs(batch_idx) + 5
+        inputs[:, 0] += 2 * self.global_rank
+        return (self.net(inputs) - (1 + 2 * self.global_rank) * (1 - 2 * self.global_rank)).square().mean()
+
+
+class Saves(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 250:
+            trainer.save_checkpoint("late.ckpt")
+
+
+def pulled_apart():
+    def strategy():
+        return SVRGStrategy.from_preset("svrg_very_slow_link", local_checkpoints=False)
+
+    trainer, said = warned(lambda: fit(strategy(), 300, Apart(), callbacks=[Saves()]))
+    by_hand = fit({"exchange": "twobit", "sync_every": 8, "overlap_steps": 2}, 300, Apart())
+    resumed = fit(strategy(), 300, Apart(), resume="late.ckpt")
+    return said, trainer.strategy.bits_sent / by_hand.strategy.bits_sent, flat(trainer), flat(resumed)
+
+
+def everything():
+    join()
+    cases = [(edit, step, overlap) for edit in EDITS for step, overlap in ((5, 0), (4, 2), (12, 2), (13, 0))]
+    found = {case: plain_loop(*case) for case in cases} | {case: masked(*case) for case in MASKED}
+    found["resumed"] = [plain_loop("reset", 5, 2, stop)[1] for stop in (None, 6, 9)]
+    found["adamw"] = preset_against_arguments(adamw, {"orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5})
+    found["eigensign"] = preset_against_arguments(functools.partial(EigenSign, lr=0.01), {"outer_momentum": 0.4})
+    found["sgd"] = preset_against_arguments(functools.partial(torch.optim.SGD, lr=0.1), {})
+    return found | {"one rank": edited_on_one_rank(), "apart": pulled_apart()}
+
+
+outcomes = once(lambda: on_hosts(2, 1, everything))
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize(("step", "overlap"), [(5, 0), (4, 2), (12, 2), (13, 0)])
+def test_an_edit_between_steps_is_kept(edit, step, overlap):
+    (edited, end), (other_edited, other_end) = (rank[edit, step, overlap] for rank in outcomes())
+    assert torch.equal(end, other_end)
+    mean = (edited + other_edited) / 2
+    # After (4, 2), the message that was under way still adds what the other island had learnt before the edit.
+    torch.testing.assert_close(end, mean, rtol=0, atol=0.02 if (step, overlap) == (4, 2) else 1e-12)
+
+
+def test_an_edit_that_has_yet_to_be_told_survives_a_resume():
+    whole, *resumed = outcomes()[0]["resumed"]
+    assert all(torch.equal(whole, each) for each in resumed)
+
+
+def test_an_edit_on_one_rank_neither_hangs_nor_is_scaled():
+    first, second = (rank["one rank"] for rank in outcomes())
+    assert torch.equal(first, second)
+    assert first.mean() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("case", MASKED, ids=str)
+def test_masked_weights_stay(case):
+    (still, trained, weights), (*_, others) = (rank[case] for rank in outcomes())
+    assert still == 0 < 0.01 < trained
+    assert torch.equal(weights, others)
+
+
+@pytest.mark.parametrize("optimizer", ["adamw", "eigensign", "sgd"])
+def test_the_very_slow_preset_takes_the_outer_step_that_suits(optimizer):
+    assert torch.equal(*outcomes()[0][optimizer])
+
+
+def test_islands_that_pull_apart_go_over_to_a_message_at_every_step_and_resume_there():
+    (said, traffic, weights, resumed), (*_, others, _) = (rank["apart"] for rank in outcomes())
+    assert sum("at every step" in each for each in said) == 1
+    assert traffic > 3
+    assert torch.equal(weights, others)
+    assert gap(resumed, weights, 0) == 0
