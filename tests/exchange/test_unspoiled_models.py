@@ -134,9 +134,7 @@ outcomes = once(lambda: on_hosts(2, 1, everything))
 def test_an_edit_between_steps_is_kept(edit, step, overlap):
     (edited, end), (other_edited, other_end) = (rank[edit, step, overlap] for rank in outcomes())
     assert torch.equal(end, other_end)
-    mean = (edited + other_edited) / 2
-    # After (4, 2), the message that was under way still adds what the other island had learnt before the edit.
-    torch.testing.assert_close(end, mean, rtol=0, atol=0.02 if (step, overlap) == (4, 2) else 1e-12)
+    torch.testing.assert_close(end, (edited + other_edited) / 2, rtol=0, atol=1e-12)
 
 
 def test_an_edit_that_has_yet_to_be_told_survives_a_resume():

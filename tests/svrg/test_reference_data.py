@@ -4,6 +4,7 @@ import itertools
 import multiprocessing
 import random
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +81,7 @@ def test_mu_weighs_each_sample_as_training_does(s):
         for sampler in samplers:
             getattr(sampler, "set_epoch", int)(draw)
         epoch = [batch for loader in loaders for batch in itertools.islice(loader, limit)]
-        passes = [list(chosen.of(source.open(draw, False, chosen), draw)) for source, chosen in sources]
+        passes = [list(chosen.of(partial(source.open, draw, False, chosen), draw)) for source, chosen in sources]
         sizes = [[len(item.batch) for item in each] for each in passes]
         assert all(each == sizes[0] for each in sizes)
         if not (weighted and s["shuffle"] and not s["drop_last"]):  # there, a batch holds samples of one weight

@@ -139,7 +139,7 @@ def resumed_at(stop, wrap=lambda model: model, seed=0):
 
 @pytest.mark.parametrize("stop", [3, 8, 9, 40])
 def test_a_measured_alpha_resumes_exactly(stop):
-    (whole, alpha), (resumed, _) = resumed_at(50), resumed_at(stop)
+    (whole, alpha), (resumed, _) = resumed_at(0), resumed_at(stop)
     assert 0 < alpha < 1
     assert torch.equal(whole, resumed)
 
@@ -412,7 +412,7 @@ def one_rank_changes():
 
 def everything():
     rank = join()
-    resumed = [resumed_at(stop, DistributedDataParallel, rank) for stop in (50, 9, 10)]
+    resumed = [resumed_at(stop, DistributedDataParallel, rank) for stop in (0, 9, 10)]
     return {"resumed": resumed, "coupled": coupled_loss([7, 2]), "changes": one_rank_changes()}
 
 

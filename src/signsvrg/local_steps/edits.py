@@ -55,6 +55,10 @@ class Edits:
         """The same up to this moment. It waits for the link, and changes nothing."""
         return self._flagged(self._topology.world.start_sum(self._with_latest() + self._sent)())
 
+    def here(self) -> list[Tensor]:
+        """Those that this rank has edited since the last message left."""
+        return list(compress(self._parameters, self._since.tolist()))
+
     def forget(self) -> None:
         self._since = torch.zeros_like(self._since)
         self.mark()

@@ -345,12 +345,16 @@ class Rounds:
         message, self.message = self.message, None
         assert message is not None
         self._masks.next_message()
+        # What was edited while the message travelled stays as it is, until the next one has told the other ranks.
+        stepped, overlapped = self._stepped(), self.edits.here() if self.steps_in_round else []
+        late = {parameter: local(parameter).detach().clone() for parameter in overlapped if parameter in stepped}
         with self._keeping(self.edits.arrive()), self._holding_masked(self.outer):
             if message.shares_memory or message.is_unsent:
                 self._apply_in_place(message)
             else:
                 mean, has_moved = message.arrive(), self.steps_in_round or self.have_stepped
                 self._apply(mean, self.outer, message.origin if has_moved else None)
+        copy_(list(late), list(late.values()))
         self.buffers.changing = self.buffers.align(self.topology)
         if not self._has_large_buffers:
             message_bytes = self.outer.weights.whole.numel() * self.averager.bits / 8
@@ -363,8 +367,8 @@ class Rounds:
                 return
             average_(apart.values(), self.topology.world)
             self.follow_names()
-            late = [name for name, parameter in self.frozen.named.items() if parameter in set(apart.values())]
-            self.cover([*self.covered, *late], [*self.followers, *late])
+            names = [name for name, parameter in self.frozen.named.items() if parameter in set(apart.values())]
+            self.cover([*self.covered, *names], [*self.followers, *names])
 
     @contextmanager
     def _holding_masked(self, outer: OuterOptimizer) -> Iterator[None]:

@@ -176,7 +176,7 @@ class Witness:
         least = _EXACT if all(each.is_cpu for each in now.values()) else TOLERANCE
         if not any_rank([(gap := gap_between(self.found, now)) > least])[0]:
             return False, False
-        # A step with random numbers of its own differs from itself as much.
-        gap *= gap_between(now, samples_of(self.repeat())) < gap / 10
+        # A step with random numbers of its own differs from itself too.
+        gap *= gap_between(now, samples_of(self.repeat())) <= least
         at_all, much = any_rank([gap > least, gap > TOLERANCE])
         return bool(at_all), bool(much)
