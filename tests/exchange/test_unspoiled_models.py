@@ -88,15 +88,14 @@ def preset_against_arguments(make, arguments):
 
 
 class Apart(Net):
-    """Each host has a class of its own, and the two differ only in one feature."""
+    """Each host's loss falls for ever in a direction of its own."""
 
     def __init__(self):
         super().__init__(lambda: (torch.manual_seed(0), nn.Linear(WIDTH, 64).double())[1])
 
     def training_step(self, batch, batch_idx):
-        inputs = self.inputs(batch_idx) + 5
-        inputs[:, 0] += 2 * self.global_rank
-        return (self.net(inputs) - (1 + 2 * self.global_rank) * (1 - 2 * self.global_rank)).square().mean()
+        own = torch.randn(64, WIDTH, generator=torch.Generator().manual_seed(self.global_rank))
+        return (self.net.weight * own).sum() + self.net(self.inputs(batch_idx)).sin().mean()
 
 
 class Saves(Callback):
