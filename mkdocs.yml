@@ -39,6 +39,7 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorials:
+      - Fit a linear probe: linear-probe.md
       - Your first comparison: first-comparison.md
       - SignSVRG in your own model: own-model.md
       - Two machines: two-machines.md
@@ -53,6 +54,7 @@ nav:
       - Shard a large model: sharding.md
   - Explanations:
       - The algorithm: algorithm.md
+      - The solver: solver.md
       - EigenSign: eigensign.md
       - Theory: theory.md
       - Distributed training: distributed.md

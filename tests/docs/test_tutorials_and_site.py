@@ -29,6 +29,12 @@ def test_your_first_comparison():
     assert Path("sweeps/first/report.html").exists()
 
 
+def test_fit_a_linear_probe():
+    Path("probe.py").write_text("\n".join(blocks("docs/linear-probe.md", "python")))
+    assert_shown("docs/linear-probe.md", output_of("python", "probe.py"))
+    assert Image.open("convergence.png").size == Image.open(ROOT / "docs/figures/linear-probe.png").size
+
+
 def test_signsvrg_in_your_own_model():
     Path("model.py").write_text("\n".join(blocks("docs/own-model.md", "python")))
     output = output_of("python", "model.py")
