@@ -25,7 +25,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from signsvrg.bench.cli import prepare
 from signsvrg.bench.conf import configs
-from signsvrg.bench.runs import find_folder, resolved
 
 LR = "optimizer.lr"
 MOST_EXTENSIONS = 3
@@ -43,13 +42,14 @@ def configure(overrides: Sequence[str]) -> DictConfig:
 def merit(folder: Path, method: Sequence[str], known: dict[str, float], point: Point, seed: int = 0) -> float:
     """Trains, unless that is done. Every rank gets the same figure, and so goes the same way."""
     from signsvrg.bench.report.comparison import merit_of
-    from signsvrg.bench.run import run
+    from signsvrg.bench.run import locate, run
 
     config = configure([*method, *(f"{key}={value}" for key, value in point.items()), f"seed={seed}"])
-    name = find_folder(resolved(config), folder).name
+    path, task = locate(config, folder)
+    name = path.name
     if name not in known:
         try:
-            if not (result := run(config, folder / name)):
+            if not (result := run(config, path, task=task)):
                 sys.exit("The study stops with that run. Launch it again to go on.")
             known[name] = merit_of(result)
         except FloatingPointError:  # a result like any other

@@ -12,9 +12,23 @@ import signsvrg
 SOURCE = Path(signsvrg.__file__).parent
 LAYERS = {
     "": ["kernels", "optim", "comm", "codecs", "exchange", "local_steps", "catalog", "svrg", "lightning"],
-    "bench": ["conf", "task", "models", "image_files", "image_sets", "images", "text", "feed", "provenance", "runs"],
+    "bench": [
+        "secrets",
+        "sweepers",
+        "conf",
+        "schema",
+        "task",
+        "models",
+        "image_files",
+        "image_sets",
+        "images",
+        "text",
+        "feed",
+        "provenance",
+        "runs",
+    ],
 }
-LAYERS[""] += ["theory", "check", "bench"]
+LAYERS[""] += ["public", "theory", "check", "bench"]
 LAYERS["bench"] += ["tracking", "report", "baselines", "measure", "learner", "recorder", "checkpoints", "config"]
 LAYERS["bench"] += ["assembly", "run", "cli", "claims"]
 FILES = sorted(path.relative_to(SOURCE) for path in SOURCE.rglob("*.py") if path != SOURCE / "__init__.py")

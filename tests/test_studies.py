@@ -16,8 +16,9 @@ from helpers.runs import CONFIGS, ROOT
 from hydra import compose
 
 from signsvrg.bench.conf import configs
-from signsvrg.bench.config import check_settings, settle
+from signsvrg.bench.config import check_settings
 from signsvrg.bench.report.comparison import compare, find_runs
+from signsvrg.bench.schema import settle
 
 STUDIES = ROOT / "studies"
 EXPERIMENTS = [*(STUDIES / "experiment").glob("*.yaml"), *(CONFIGS / "experiment").glob("*.yaml")]

@@ -5,33 +5,37 @@ The names in `__all__` are the public interface. Submodules are private unless t
 
 import importlib
 import sys
+from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING, Any
 
-from signsvrg.comm.topology import nearby_ranks
-from signsvrg.exchange.buckets import OneBitState, onebit_hook
-from signsvrg.exchange.shards import compress_shards
-from signsvrg.local_steps.api import LocalSteps
 from signsvrg.migrate import MOVED_MODULES
-from signsvrg.optim.eigensign import EigenSign
-from signsvrg.optim.hidden import hidden_matrices
-from signsvrg.optim.sign_sgd import EFSignSGD, SignSGD, SignSGDPlus
-from signsvrg.optim.sign_svrg import AdaptiveSignSVRG, SignSVRG
-from signsvrg.optim.snapshot import ReducedOptimizer, ReducedStep
-from signsvrg.optim.solver import SignSVRGSolver
-from signsvrg.svrg.isolation import in_extra_pass
-from signsvrg.svrg.minimize import minimize
-from signsvrg.svrg.reducer import VarianceReducer
 
-# Lightning takes seconds to import and brings torchvision and Triton along, so it is loaded on demand.
-# Where it is loaded already, importing now registers the strategy's name.
+# PyTorch and Lightning take seconds to import, and `signsvrg-train --help` needs neither, so each is loaded on demand.
+# Where Lightning is loaded already, importing now registers the strategies' names.
+if TYPE_CHECKING or "torch" in sys.modules:
+    from signsvrg.public import (
+        AdaptiveSignSVRG,
+        EFSignSGD,
+        EigenSign,
+        LocalSteps,
+        OneBitState,
+        ReducedOptimizer,
+        ReducedStep,
+        SignSGD,
+        SignSGDPlus,
+        SignSVRG,
+        SignSVRGSolver,
+        VarianceReducer,
+        compress_shards,
+        hidden_matrices,
+        in_extra_pass,
+        minimize,
+        onebit_hook,
+    )
 if TYPE_CHECKING or "lightning.pytorch" in sys.modules:
     from signsvrg.lightning import SVRGCallback, SVRGShardedStrategy, SVRGStrategy
 
 __version__ = "0.5.0"
-
-EigenSign.find_island = nearby_ranks
-
-sys.modules.update({old: sys.modules[new] for old, new in MOVED_MODULES.items()})
 
 __all__ = [
     "AdaptiveSignSVRG",
@@ -58,6 +62,24 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("SVRGCallback", "SVRGShardedStrategy", "SVRGStrategy"):
-        return getattr(importlib.import_module("signsvrg.lightning"), name)
-    raise AttributeError(f"module 'signsvrg' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'signsvrg' has no attribute {name!r}")
+    return getattr(
+        importlib.import_module("signsvrg.lightning" if name.startswith("SVRG") else "signsvrg.public"), name
+    )
+
+
+class _MovedModules:
+    """Lets a pickle find a class under the name of the module that it was in."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED_MODULES else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: Any) -> None:
+        sys.modules.update({old: importlib.import_module(new) for old, new in MOVED_MODULES.items()})
+
+
+sys.meta_path.append(_MovedModules())

@@ -25,3 +25,10 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 def write_text(path: Path, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode())
+
+
+def files_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """In linked folders too, but never round a loop of links."""
+    if (real := folder.resolve()) not in above:
+        for path in folder.iterdir():
+            yield from files_under(path, (*above, real)) if path.is_dir() else [path]

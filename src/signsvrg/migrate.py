@@ -8,8 +8,6 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import torch
-
 State = dict[str, Any]
 
 # What was pickled whole names the module that each of its classes was in then. A package comes before its modules.
@@ -59,6 +57,8 @@ def _as_own_island(state: State) -> State:
 
 
 def _residuals_2(state: State) -> State:
+    import torch  # reading a run folder does not need it
+
     return _as_own_island(state) | {"cohorts": [], "peaks": torch.zeros(len(state["residuals"])), "watched": []}
 
 
@@ -66,6 +66,8 @@ def _in_tiles(state: State) -> State:
     """The residuals of a rank that was alone in its island were whole tensors. Each becomes a tile of one row."""
     if "share" not in state or "own" in state:
         return state
+    import torch
+
     tensors, tiles, at = state["residuals"], [], 0
     for index, tensor in enumerate(tensors):
         tiles.append([index, 0, tensor.numel(), 1, tensor.numel(), at])
@@ -138,9 +140,18 @@ def _run_2(state: State) -> State:
     config["variance_reduction"] = {"estimator": "snapshot"} | config["variance_reduction"]
     if config.get("optimizer_name") == "svrg" and config["variance_reduction"].get("coefficient") is None:
         config["variance_reduction"]["coefficient"] = 1
-    if (target := config["optimizer"].get("_target_")) in _MOVED_TARGETS:
+    # The coefficient that an unset one stood for, where it is now measured.
+    reduction, target = config["variance_reduction"], config["optimizer"].get("_target_", "")
+    is_unset = (
+        reduction.get("enabled") and reduction.get("coefficient") is None and reduction["estimator"] == "snapshot"
+    )
+    later: State = {"content": None, "former_defaults": {}}
+    if is_unset and config["exchange"] not in ("mean", "vote") and target != "signsvrg.SignSVRG":
+        half = target in ("signsvrg.AdaptiveSignSVRG", "signsvrg.EigenSign")
+        later["former_defaults"] = {"variance_reduction.coefficient": 0.5 if half else 1}
+    if target in _MOVED_TARGETS:
         config["optimizer"] = config["optimizer"] | {"_target_": _MOVED_TARGETS[target]}
-    return {"data_fingerprint": None, "ranks": None, "code": [], "extended": False} | state | {"config": config}
+    return {"data_fingerprint": None, "ranks": None, "code": [], "extended": False} | later | state | {"config": config}
 
 
 class _Kind(NamedTuple):

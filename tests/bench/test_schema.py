@@ -7,7 +7,7 @@ from helpers.runs import configure
 from omegaconf import OmegaConf
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.config import settle
+from signsvrg.bench.schema import settle
 
 FLAGS = ["data.augment", "data.download", "full_batch", "correct_drift", "variance_reduction.enabled"]
 FLAGS += ["optimizer.nesterov", "+optimizer.maximize", "trainer.deterministic", "+variance_reduction.share_frozen"]

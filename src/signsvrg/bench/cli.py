@@ -6,7 +6,7 @@ import os
 import sys
 import time
 import traceback
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from signsvrg.bench import UsageError, conf
-from signsvrg.bench.checkpoints import stop_requests
-from signsvrg.bench.config import settle
-from signsvrg.bench.runs import RunFolder, find_folder, resolved
+from signsvrg.bench.runs import Busy, RunFolder, find_folder, resolved, secrets_in
+from signsvrg.bench.schema import settle
+from signsvrg.bench.secrets import without
+from signsvrg.bench.sweepers import as_overrides, objective_key
+from signsvrg.bench.tracking import agents_run_id
+from signsvrg.files import write_text
 from signsvrg.validation import require_number
 
 
@@ -54,45 +57,59 @@ def _fold_lr_scale(config: DictConfig) -> None:
 
 def _objective(config: DictConfig, result: dict[str, Any] | None) -> float | None:
     """What a sweeper optimizes. A run that has diverged, and so has no result, gets the worst value."""
-    key = config.objective or ("val_loss" if config.data.name == "text" else "val_accuracy")
+    key = objective_key(config)
     if result is None:
         return 0.0 if key.endswith("accuracy") else math.inf
     return result.get(key)
 
 
 def train(config: DictConfig) -> float | None:
-    # Starting takes a while, and a job that is preempted meanwhile has to be requeued too.
-    with stop_requests() if "SLURM_JOB_ID" in os.environ else nullcontext():
+    if "SLURM_JOB_ID" not in os.environ:
+        return _train(config)
+    from signsvrg.bench.checkpoints import stop_requests
+
+    with stop_requests():  # starting takes a while, and a job that is preempted meanwhile has to be requeued too
         return _train(config)
 
 
 def _train(config: DictConfig) -> float | None:
     launched = time.perf_counter()
-    from signsvrg.bench.run import run  # slow to import, and --help does not need it
-
     settings = HydraConfig.get()
     _refuse_misplaced_files(config, settings.runtime.choices)
     if OmegaConf.is_missing(config, "optimizer_name"):  # its file has only the optimizer's arguments
         config.optimizer_name = settings.runtime.choices["optimizer"]
     prepare(config)
+    from signsvrg.bench.run import locate, run  # slow to import, and a refusal does not need it
+
+    secrets = secrets_in(config)
     chosen = None if config.run_dir is None else Path(str(config.run_dir)).expanduser()
     if settings.mode != RunMode.MULTIRUN:
         try:
-            path = chosen or find_folder(resolved(config), Path(config.runs_dir))
-            return _objective(config, run(config, path, launched=launched))
+            path, task = (chosen, None) if chosen else locate(config, Path(config.runs_dir))
+            return _objective(config, run(config, path, launched=launched, task=task))
         except (UsageError, FloatingPointError) as error:
-            sys.exit(f"Error: {error}")
+            message = without(secrets, f"Error: {error}")
+            if not (isinstance(error, FloatingPointError) and agents_run_id()):
+                sys.exit(message)
+            print(message, file=sys.stderr)  # a W&B agent stops after a few jobs that exit with an error
+            return None
 
-    folder = RunFolder(find_folder(resolved(config), chosen or Path(settings.sweep.dir)))
+    if secrets and (record := Path(settings.sweep.dir, "multirun.yaml")).exists():  # Hydra has just written it
+        write_text(record, without(secrets, record.read_text(encoding="utf-8")))
+    parent, located = chosen or Path(settings.sweep.dir), None
     on_slurm = "SUBMITIT_FOLDER" in os.environ and "SLURM_JOB_ID" in os.environ
     in_lockstep = "TORCHELASTIC_RUN_ID" in os.environ  # every rank goes through the sweep, job by job
     try:
-        return _objective(config, run(config, folder.path, one_process_only=not (on_slurm or in_lockstep)))
+        located, task = locate(config, parent)
+        return _objective(config, run(config, located, not (on_slurm or in_lockstep), launched, task))
     except Exception as error:
-        print(f"Job {folder.path.name} failed:", file=sys.stderr)
-        traceback.print_exception(error, chain=False, limit=0 if isinstance(error, UsageError) else None)
+        folder = RunFolder(located or find_folder(resolved(config), parent))
+        trace = traceback.format_exception(error, chain=False, limit=0 if isinstance(error, UsageError) else None)
+        print(without(secrets, f"Job {folder.path.name} failed:\n{''.join(trace)}"), end="", file=sys.stderr)
         with suppress(OSError):  # the job's own error is the one to act on
-            folder.record_first_failure(resolved(config), error)
+            is_anothers = isinstance(error, Busy) or (folder.path.exists() and folder.is_claimed())
+            if not (is_anothers or (folder.path / "result.json").exists()):
+                folder.record_first_failure(config, error)
         if isinstance(error, FloatingPointError) and not settings.sweeper._target_.endswith(".BasicSweeper"):
             return _objective(config, None)  # a search has to try such settings, and would end at an error
         if on_slurm:  # Hydra catches the error, and SLURM would show the job as completed
@@ -111,6 +128,7 @@ def _exit_as_failed() -> None:
 
 def main() -> None:
     conf.register()
+    sys.argv[1:] = as_overrides(sys.argv[1:])
     try:
         hydra.main(config_path=None, config_name="config", version_base="1.3")(train)()
     except SystemExit as stop:

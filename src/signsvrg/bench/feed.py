@@ -27,11 +27,12 @@ TASKS: dict[str, Callable[[DictConfig], Task]] = {**dict.fromkeys(READERS, load_
 
 
 def load_task(config: DictConfig) -> Task:
-    if config.get("train"):
-        return load_images(config)
-    if config.name not in TASKS:
+    if config.name not in TASKS and not config.get("train"):
         raise UsageError(f"Unknown data.name {config.name!r}. Set data.train, or choose one of: {', '.join(TASKS)}.")
-    return TASKS[config.name](config)
+    try:
+        return (load_images if config.get("train") else TASKS[config.name])(config)
+    except MemoryError as error:
+        raise UsageError(f"The data under {config.root} does not fit in memory. Use a part of it.") from error
 
 
 # Gives each rank its shard of the data, and the order of its batches.

@@ -1,20 +1,22 @@
 """Finds image data on disk, and reads image folders: a folder for each class, with or without splits above them."""
 
+import gzip
+import hashlib
 import http.client
 import math
 import os
 import re
-import shutil
+import socket
 import unicodedata
-import urllib.request
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial
+from itertools import chain, islice
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +26,7 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.task import Samples, Splits
-from signsvrg.files import atomic_write
+from signsvrg.bench.task import Samples, Splits, require_small
 
 # Looks for a data set's files a few folders down.
 
@@ -71,34 +72,44 @@ class Downloads:
     mirror: str | None
     root: Path
 
-    def obtain(self, name: str, folder: Path, official: Callable[[], str]) -> Path:
-        """Gets the missing gzip file `name` into `folder`. `official` gives the base URL of its home."""
-        url = f"{(self.mirror or official()).rstrip('/')}/{name}"
+    def obtain(self, name: str, folder: Path, data_set: str) -> Path:
+        """Gets the missing file `name` of torchvision's `data_set` into `folder`, and checks its checksum."""
+        from torchvision import datasets  # slow to import
+
+        source = getattr(datasets, data_set)
+        home = source.mirrors[0] if hasattr(source, "mirrors") else source.url.rpartition("/")[0]
+        url, checksum = f"{(self.mirror or home).rstrip('/')}/{name}", dict(getattr(source, "resources", ())).get(name)
         cure = f"put {name} in {folder.resolve()}, or set data.root to the folder that has it"
         if not self.allowed:
             raise UsageError(
                 f"{name} is missing.{found_instead(self.root)} Pass data.download=true to fetch {url}, {cure}."
             )
-        target = folder / name
+        target, usual_timeout = folder / name, socket.getdefaulttimeout()
         try:
+            socket.setdefaulttimeout(TIMEOUT_SECONDS)
             folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(folder / ".download.lock"):  # ranks and the jobs of a sweep start together
+            # Ranks and the jobs of a sweep start together.
+            with FileLock(folder / ".download.lock"), TemporaryDirectory(prefix=".", dir=folder) as scratch:
                 if not target.exists():
-                    _fetch(url, target)
-        except (OSError, ValueError, http.client.HTTPException) as error:
+                    datasets.utils.download_url(url, scratch, name, checksum or source.tgz_md5)
+                    Path(scratch, name).replace(target)
+        except (OSError, ValueError, RuntimeError, http.client.HTTPException) as error:
             raise UsageError(f"Could not download {url} ({error}). Fetch it another way and {cure}.") from error
+        finally:
+            socket.setdefaulttimeout(usual_timeout)
         return target
 
 
-def _fetch(url: str, target: Path) -> None:
-    with urllib.request.urlopen(url, timeout=TIMEOUT_SECONDS) as response, atomic_write(target) as file:
-        start = response.read(len(_GZIP_MAGIC))
-        if start != _GZIP_MAGIC:
-            raise ValueError("the server sent something other than a gzip file, such as an error page")
-        file.write(start)
-        shutil.copyfileobj(response, file)
-        if file.tell() != int(response.headers.get("Content-Length", file.tell())):
-            raise ValueError("the connection closed before the file was complete")
+def unpacked(path: Path) -> bytes:
+    """It goes by the content, because browsers unpack a file and keep its name."""
+    require_small(path.stat().st_size, path)
+    with path.open("rb") as file:
+        stream = gzip.open(file) if file.peek(2).startswith(_GZIP_MAGIC) else file  # noqa: SIM115
+        content = bytearray()
+        while chunk := stream.read(2**24):
+            content += chunk
+            require_small(len(content), path)
+    return bytes(content)
 
 
 def damaged(path: Path, problem: object) -> UsageError:
@@ -112,7 +123,7 @@ def damaged(path: Path, problem: object) -> UsageError:
     return UsageError(f"Cannot read {path}: {problem}. Replace the file with a good copy, or remove it.")
 
 
-# From an image of any mode and depth to bytes.
+# From an image of any mode and depth to numbers on one scale.
 
 _GREY = (128, 128, 128, 255)  # behind what is transparent, since the ink may be black or white
 
@@ -134,10 +145,9 @@ class Range(NamedTuple):
             return cls(0, 1)
         return cls(0, max(2 ** math.ceil(math.log2(high + 1)) - 1, 255))  # such as 12 bits that are stored in 16
 
-    def to_bytes(self, array: np.ndarray) -> np.ndarray:
-        if array.dtype.kind != "f" and self.low == 0:
-            return (array // (int(self.high + 1) // 256 or 1)).astype(np.uint8)
-        return np.rint((array.astype(np.float64) - self.low) * 255 / (self.high - self.low)).astype(np.uint8)
+    def scaled(self, array: np.ndarray) -> np.ndarray:
+        """To the range of a byte, and not rounded."""
+        return ((array.astype(np.float64) - self.low) * 255 / (self.high - self.low)).astype(np.float32)
 
 
 def is_deep(image: Image.Image) -> bool:
@@ -232,23 +242,28 @@ def _chosen(present: dict[str, Path], named: dict[str, str]) -> dict[str, Path]:
 
 # Image folders: a folder for each class, with or without train, val and test folders above them.
 
-_EXTENSIONS = {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+_NO_PICTURES = ("BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF")  # Pillow knows them, and cannot decode them by itself
+_EXTENSIONS = {
+    end for end, kind in Image.registered_extensions().items() if kind in Image.OPEN and kind not in _NO_PICTURES
+}
 _LARGEST_DEFAULT_SIDE = 224
 
 
 @dataclass
 class _Depth:
-    """Of a data set's 16-bit and float images. Nothing is read before the first of them is met."""
+    """Of a data set's 16-bit and float images."""
 
     paths: list[Path]
 
     @cached_property
-    def range(self) -> Range:
-        return Range.of(self._arrays())
+    def range(self) -> Range | None:
+        """None if it has none."""
+        arrays = self._arrays()
+        return None if (first := next(arrays, None)) is None else Range.of(chain([first], arrays))
 
     def _arrays(self) -> Iterator[np.ndarray]:
-        for path in self.paths:
-            with _opened(path) as image:
+        for path in (path for path in self.paths if Image.EXTENSION[path.suffix.lower()] != "JPEG"):
+            with _opened(path, upright=False) as image:
                 if is_deep(image):
                     if not np.isfinite(array := np.asarray(image)).all():
                         raise ValueError("it has pixels that are NaN or infinite")
@@ -263,12 +278,14 @@ class _Decoder:
     depth: _Depth
 
     def __call__(self, positions: Tensor) -> Tensor:
-        pixels = np.empty((len(positions), len(self.mode), self.size[1], self.size[0]), dtype=np.uint8)
+        scale = self.depth.range
+        pixels = np.empty((len(positions), len(self.mode), *self.size[::-1]), np.float32 if scale else np.uint8)
         for row, position in enumerate(positions.tolist()):
             with _opened(self.paths[position]) as image:
-                if is_deep(image):
-                    image = Image.fromarray(self.depth.range.to_bytes(np.asarray(image)))
-                image = opaque(image, self.mode)
+                is_float = scale and is_deep(image)
+                image = (
+                    Image.fromarray(scale.scaled(np.asarray(image))) if scale and is_float else opaque(image, self.mode)
+                )
                 if image.size != self.size:
                     image = ImageOps.fit(image, self.size, Image.Resampling.BILINEAR)
                 pixels[row] = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
@@ -276,11 +293,12 @@ class _Decoder:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
+def _opened(path: Path, upright: bool = True) -> Iterator[Image.Image]:
     try:
         # Given a path, Pillow maps an uncompressed TIFF into memory, and then turns it wrongly.
         with path.open("rb") as file, Image.open(file) as image:
-            ImageOps.exif_transpose(image, in_place=True)
+            if upright:  # which decodes it
+                ImageOps.exif_transpose(image, in_place=True)
             yield image
     except UsageError:
         raise
@@ -307,8 +325,8 @@ def read_image_folder(
 
     paths = {split: [path for name in classes for path in listing[name]] for split, listing in listings.items()}
     size = _choose_size(image_size, paths["train"])
-    streamed = 3 * size[0] * size[1] * sum(map(len, paths.values())) > memory_limit_gb * 1e9
     splits, depth = {}, _Depth([path for own in paths.values() for path in own])
+    streamed = (12 if depth.range else 3) * size[0] * size[1] * len(depth.paths) > memory_limit_gb * 1e9
     for split, listing in listings.items():
         labels = [label for label, name in enumerate(classes) for _ in listing[name]]
         decoder, positions = _Decoder(paths[split], size, mode, depth), torch.arange(len(labels))
@@ -316,14 +334,23 @@ def read_image_folder(
             splits[split] = Samples(decoder, torch.tensor(labels), positions, streamed=True)
         else:
             splits[split] = Samples.in_memory(decoder(positions).numpy(), labels)
+        splits[split].identify = partial(_file_digests, paths[split], {})
     if "test" not in splits and "val" in splits:
         splits["test"] = splits.pop("val")
     return Splits(len(classes), **splits, names=classes)
 
 
-def _files_under(folder: Path) -> Iterator[Path]:
-    for entry in entries(folder):
-        yield from _files_under(Path(entry)) if entry.is_dir() else [Path(entry)]
+def _file_digests(paths: list[Path], known: dict[int, bytes], positions: Tensor) -> list[bytes]:
+    """Of the files as they are, which spares decoding a streamed folder."""
+    for position in set(positions.tolist()) - known.keys():
+        known[position] = hashlib.sha1(paths[position].read_bytes(), usedforsecurity=False).digest()
+    return [known[position] for position in positions.tolist()]
+
+
+def _files_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """In the order of their names, and never round a loop of links."""
+    for entry in entries(folder) if (real := folder.resolve()) not in above else ():
+        yield from _files_under(Path(entry), (*above, real)) if entry.is_dir() else [Path(entry)]
 
 
 def _list_classes(folder: Path) -> dict[str, list[Path]]:

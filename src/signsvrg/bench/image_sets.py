@@ -1,6 +1,5 @@
 """Reads MNIST, Fashion-MNIST and CIFAR in the forms that people have them in."""
 
-import gzip
 import io
 import math
 import pickle
@@ -10,7 +9,7 @@ import tarfile
 import warnings
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -19,8 +18,8 @@ import numpy as np
 import torch
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.image_files import Downloads, damaged, nearby, read_image_folder, split_named
-from signsvrg.bench.task import Samples, Splits
+from signsvrg.bench.image_files import Downloads, damaged, nearby, read_image_folder, split_named, unpacked
+from signsvrg.bench.task import Samples, Splits, require_small
 
 # MNIST and Fashion-MNIST, in the IDX format.
 
@@ -30,14 +29,9 @@ _KINDS = {"images": 3, "labels": 1}  # and their dimensions
 def read_idx_set(name: str, folder: Path, downloads: Downloads, classes: int) -> tuple[Samples, Samples]:
     """`name` is torchvision's: MNIST or FashionMNIST."""
 
-    def official() -> str:
-        import torchvision
-
-        return getattr(torchvision.datasets, name).mirrors[0]
-
     def read_split(split: str) -> Samples:
         pixels_path, labels_path = (
-            _find(folder, split, kind) or downloads.obtain(f"{split}-{kind}-idx{rank}-ubyte.gz", folder, official)
+            _find(folder, split, kind) or downloads.obtain(f"{split}-{kind}-idx{rank}-ubyte.gz", folder, name)
             for kind, rank in _KINDS.items()
         )
         pixels, labels = _read_array(pixels_path, 3), _read_array(labels_path, 1)
@@ -66,9 +60,7 @@ def _find(folder: Path, split: str, kind: str) -> Path | None:
 
 def _read_array(path: Path, rank: int) -> np.ndarray:
     try:
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):  # by content, because browsers unpack a file and keep its name
-            content = gzip.decompress(content)
+        content = unpacked(path)
     except (OSError, EOFError, zlib.error) as error:
         raise damaged(path, f"it is truncated or corrupt ({error})") from error
     start = 4 + 4 * rank
@@ -83,12 +75,16 @@ def _read_array(path: Path, rank: int) -> np.ndarray:
 # Square grey images in a CSV file or in NumPy's .npz.
 
 _LABEL_HEADINGS = ("label", "labels", "class", "target", "y")
+_WIDEST_ROW = 2**20  # bytes
 
 
 def read_npz(path: Path, classes: int) -> dict[str, Samples]:
     try:
         with np.load(path) as archive:
+            require_small(sum(member.file_size for member in archive.zip.infolist()), path)
             arrays = {name: archive[name] for name in archive.files}
+    except UsageError:
+        raise
     except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise damaged(path, "it is truncated, or not an .npz of plain arrays") from error
     pairs: dict[str, list[np.ndarray]] = {}
@@ -102,12 +98,12 @@ def read_npz(path: Path, classes: int) -> dict[str, Samples]:
     return {split: _samples(path, pixels, labels, classes) for split, (pixels, labels) in ordered.items()}
 
 
-def read_csv_files(paths: Sequence[Path], classes: int) -> dict[str, Samples]:
+def read_csv_files(paths: Sequence[Path], classes: int, options: Mapping[str, Any]) -> dict[str, Samples]:
     splits: dict[str, Samples] = {}
     for path in paths:
         if (split := split_named(path.name) or "train") in splits:
             raise UsageError(f"{path} is a second file for the {split} split. Keep one.")
-        if (samples := _read_csv(path, classes)) is not None:
+        if (samples := _read_csv(path, classes, options)) is not None:
             splits[split] = samples
         elif split == "train":
             raise damaged(path, "it has no column of labels")
@@ -118,22 +114,31 @@ def read_csv_files(paths: Sequence[Path], classes: int) -> dict[str, Samples]:
     return splits
 
 
-def _read_csv(path: Path, classes: int) -> Samples | None:
+def _read_csv(path: Path, classes: int, options: Mapping[str, Any]) -> Samples | None:
     """A row is an image and its label: under a heading, or else in the first or the last column."""
+    import pandas as pd  # slow to import
+
+    def read(**more: Any) -> pd.DataFrame:
+        return pd.read_csv(io.BytesIO(content), header=None, skipinitialspace=True, **{**more, **options})
+
     try:
-        content = path.read_bytes()
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        lines = [line for line in text.splitlines() if line.strip(",; \t")]
-        delimiter = max(",;\t ", key=lines[0].count)
-        first = [cell.strip("\"' ").lower() for cell in lines[0].split(delimiter)]
-        counts_up = first[-5:] == [str(number) for number in range(len(first) - 5, len(first))]
+        if b"\n" not in (content := unpacked(path))[:_WIDEST_ROW] and len(content) > _WIDEST_ROW:
+            raise ValueError(f"its first row is longer than {_WIDEST_ROW:,} bytes")
+        first = [str(cell).strip().lower() for cell in read(nrows=1, dtype=str, keep_default_na=False).iloc[0]]
+        last = [int(cell) for cell in first[-5:] if cell.isdigit()]  # pandas numbers columns that have no names
+        counts_up = len(last) == 5 and last == list(range(last[0], last[0] + 5)) and len(first) - last[-1] in range(4)
         headings = first if counts_up or any(re.search("[a-df-z]", cell) for cell in first) else []
-        rows = np.loadtxt(
-            lines[bool(headings) :] or ["no rows"], np.float32, delimiter=delimiter, quotechar='"', ndmin=2
-        )
-    except (OSError, ValueError, EOFError, IndexError, zlib.error) as error:
-        raise damaged(path, f"it is truncated, or not a CSV table of numbers ({error})") from error
+        table = read(skiprows=int(bool(headings)), dtype=np.float32).dropna(how="all").dropna(axis=1, how="all")
+        if table.isna().any(axis=None):
+            raise ValueError(
+                f"row {table.isna().any(axis=1).idxmax() + 1 + bool(headings)} has a cell without a number"
+            )
+    except UsageError:
+        raise
+    except (OSError, ValueError, EOFError, zlib.error) as error:
+        problem = f"it is truncated, or not a table of numbers with commas in UTF-8 ({error})"
+        raise damaged(path, f"{problem}. Give any other sep or encoding as data.csv") from error
+    rows = table.to_numpy()
     if headings and headings[0] in ("", "id", "index", "unnamed: 0"):
         rows, headings = rows[:, 1:], headings[1:]
     if math.isqrt(rows.shape[1]) ** 2 == rows.shape[1]:
@@ -154,8 +159,9 @@ def _samples(path: Path, pixels: np.ndarray, labels: np.ndarray, classes: int) -
         raise damaged(path, f"its labels are not the numbers from 0 to {classes - 1}")
     if not 0 <= pixels.min() <= pixels.max() <= 255:
         raise damaged(path, "its pixels are neither from 0 to 255 nor from 0 to 1")
-    if pixels.dtype != np.uint8:
-        pixels = np.rint(pixels * (255 if pixels.max() <= 1 else 1)).astype(np.uint8)
+    scaled = pixels * 255 if pixels.dtype.kind == "f" and pixels.max() <= 1 else pixels
+    # Bytes that were saved as floats become bytes again. Any other floats stay as they are.
+    pixels = np.rint(scaled).astype(np.uint8) if np.allclose(scaled, np.rint(scaled), rtol=0, atol=0.02) else scaled
     return Samples.in_memory(pixels.reshape(-1, 1, side, side), labels)
 
 
@@ -166,14 +172,14 @@ _BRIGHTNESS = {"MNIST": 0.1307, "FashionMNIST": 0.2860}  # the mean pixel of the
 _CHOICES = {"MNIST": "mnist", "FashionMNIST": "fashion_mnist"}
 
 
-def read_mnist(name: str, root: Path, downloads: Downloads) -> Splits:
+def read_mnist(name: str, root: Path, downloads: Downloads, csv: Mapping[str, Any] | None) -> Splits:
     """`name` is torchvision's: MNIST or FashionMNIST."""
-    splits = _read(name, root, downloads)
+    splits = _read(name, root, downloads, csv or {})
     _require_identity(name, root, splits.train)
     return splits
 
 
-def _read(name: str, root: Path, downloads: Downloads) -> Splits:
+def _read(name: str, root: Path, downloads: Downloads, csv: Mapping[str, Any]) -> Splits:
     def may_enter(part: str) -> bool:
         part = part.lower()
         if re.search(r"(^|[^a-z])[keq]mnist", part):
@@ -193,7 +199,7 @@ def _read(name: str, root: Path, downloads: Downloads) -> Splits:
         tables = [path for path in own if re.search(r"\.csv(\.gz)?$", path.name.lower())]
         if tables := [path for path in tables if split_named(path.name) or "mnist" in path.name.lower()]:
             beside = [path for path in tables if path.parent == tables[0].parent]
-            return Splits(_CLASSES, **read_csv_files(beside, _CLASSES), names=[])
+            return Splits(_CLASSES, **read_csv_files(beside, _CLASSES, csv), names=[])
         for path in own:
             if split_named(path.name) == "train" and (path / "9").is_dir() and not (path / "10").is_dir():
                 return read_image_folder(path.parent, None, float("inf"), mode="L")
@@ -288,19 +294,12 @@ def _read_files(classes: int, root: Path, downloads: Downloads) -> tuple[_Editio
     if incomplete and not archives:
         raise UsageError(f"{incomplete}, or put it in {root}.")
 
-    def official() -> str:
-        import torchvision
-
-        return getattr(torchvision.datasets, f"CIFAR{classes}").url.rpartition("/")[0]
-
-    path = archives[0] if archives else downloads.obtain(editions[0].archive, root, official)
+    path = archives[0] if archives else downloads.obtain(editions[0].archive, root, f"CIFAR{classes}")
     names = tuple(name for edition in editions for name in edition.train + edition.test)
     files = {}
     try:
-        content = path.read_bytes()
         # Unpacked whole, because tarfile stops before the checksum at the end.
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        with tarfile.open(fileobj=io.BytesIO(content)) as archive:
+        with tarfile.open(fileobj=io.BytesIO(unpacked(path))) as archive:
             for member in archive:
                 name = PurePosixPath(member.name).name
                 if name in names and (file := archive.extractfile(member)):

@@ -17,9 +17,9 @@ from torch.nn.functional import pad
 from typing_extensions import override
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.image_files import Downloads, Range, is_deep, opaque, read_image_folder
+from signsvrg.bench.image_files import Downloads, is_deep, opaque, read_image_folder
 from signsvrg.bench.image_sets import read_cifar, read_mnist
-from signsvrg.bench.task import Batch, Samples, Splits, Task, construct_classifier, package_of
+from signsvrg.bench.task import Batch, Samples, Splits, Task, construct_classifier, is_bytes, package_of
 from signsvrg.devices import upload
 
 # Shifts and mirror images: at random for training, and in fixed views for test-time augmentation.
@@ -78,8 +78,15 @@ def read_own(config: DictConfig) -> Splits:
     classes = int(arrays["train"][1].max()) + 1
     if any(labels.min() < 0 or labels.max() >= classes for _, labels in arrays.values()):
         raise UsageError(f"data.train has labels up to {classes - 1}. Number all splits' classes from 0 to that.")
-    scale = Range.of(pixels for pixels, _ in arrays.values())
-    splits = {split: Samples.in_memory(scale.to_bytes(pixels), labels) for split, (pixels, labels) in arrays.items()}
+    if not all(is_bytes(pixels) for pixels, _ in arrays.values()):  # all splits get one type
+        arrays = {split: (x.astype(np.promote_types(x.dtype, np.float32)), y) for split, (x, y) in arrays.items()}
+    splits = {split: Samples.in_memory(*pair) for split, pair in arrays.items()}
+    trained = set(splits["train"].digests())
+    for split in splits.keys() - {"train"}:
+        if sum(digest in trained for digest in splits[split].digests()) == len(splits[split]):
+            raise UsageError(
+                f"Every sample of data.{split} is also in data.train. Give it other data, or leave it out."
+            )
     names = [str(name) for name in getattr(sources["train"], "classes", ())]
     return Splits(classes, **splits, names=names if len(names) == classes else [])
 
@@ -166,7 +173,7 @@ class ImageClassification(Task):
         if self._scale.dtype != dtype or self._scale.device != pixels.device:
             exact = (1 / self.std, -self.mean / self.std)
             self._scale, self._shift = (values[:, None, None].to(pixels.device, dtype) for values in exact)
-        inputs = pixels.to(dtype).mul_(self._scale).add_(self._shift)
+        inputs = pixels.to(dtype, copy=True).mul_(self._scale).add_(self._shift)
         inputs = inputs.expand(-1, 3, -1, -1) if self._wants_colour else inputs
         # `to`, because `contiguous` leaves a single channel as it is, and the slower layout with it.
         return inputs.to(memory_format=torch.channels_last) if self._channels_last else inputs, labels
@@ -189,6 +196,9 @@ def load_images(config: DictConfig) -> ImageClassification:
         train, test = train.split(config.test_fraction)
     if val is None:
         train, val = train.split(config.val_fraction)
+    if config.name == "imagefolder" and not config.get("train"):
+        train = _without_copies(train, [val, test])
+    _require_one_shape({"train": train, "val": val, "test": test})
     if len(train) == 0 or len(test) == 0:
         raise UsageError(f"data.root={config.root} has too few samples to train and test on. Add some.")
     pixels, _ = train.__getitems__(torch.arange(0, len(train), len(train) // _STATISTICS_SAMPLES + 1))
@@ -200,11 +210,7 @@ def load_images(config: DictConfig) -> ImageClassification:
     digest = hashlib.sha256(pixels.numpy().tobytes())
     for images in (train, val, test):
         digest.update(images.labels.numpy().tobytes())
-    # From whole-number counts, which come out the same for any number of threads.
-    shares = torch.stack([channel.flatten().bincount(minlength=256) for channel in pixels.unbind(1)]).double()
-    shares /= shares.sum(dim=1, keepdim=True)
-    mean = (shares * torch.arange(256)).sum(dim=1)
-    std = (shares * (torch.arange(256) - mean[:, None]) ** 2).sum(dim=1).sqrt().clamp(min=1)
+    mean, std = _statistics(pixels)
     _, channels, height, width = pixels.shape
     fingerprint, shape = digest.hexdigest()[:16], (channels, height, width)
     augmentation = Augmentation.of(config, min(height, width))
@@ -213,17 +219,45 @@ def load_images(config: DictConfig) -> ImageClassification:
     )
 
 
+def _statistics(pixels: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's mean and standard deviation. They come out the same for any number of threads."""
+    if pixels.is_floating_point():
+        values = pixels.double().numpy()
+        mean, std = (torch.from_numpy(of(values, axis=(0, 2, 3))) for of in (np.mean, np.std))
+        return mean, std.where(std > 0, 1)
+    shares = torch.stack([channel.flatten().bincount(minlength=256) for channel in pixels.unbind(1)]).double()
+    shares /= shares.sum(dim=1, keepdim=True)
+    mean = (shares * torch.arange(256)).sum(dim=1)
+    return mean, (shares * (torch.arange(256) - mean[:, None]) ** 2).sum(dim=1).sqrt().clamp(min=1)
+
+
+def _without_copies(train: Samples, held_out: list[Samples]) -> Samples:
+    held = {digest for samples in held_out for digest in samples.digests()}
+    kept = torch.tensor([digest not in held for digest in train.digests()], dtype=torch.bool)
+    if not kept.any():
+        raise UsageError("Every training image is also a validation or test image. Give the splits different files.")
+    if not kept.all():
+        print(f"{int((~kept).sum()):,} training images are also validation or test images, and are not trained on.")
+    return train.subset(kept.nonzero()[:, 0])
+
+
+def _require_one_shape(splits: dict[str, Samples]) -> None:
+    shapes = {name: tuple(each.read(each.positions[:1]).shape[1:]) for name, each in splits.items() if len(each)}
+    if len(set(shapes.values())) > 1:
+        raise UsageError(f"The splits' images differ in shape: {shapes}. Take them from one copy of the data.")
+
+
 def _read_digits() -> Splits:
     from sklearn.datasets import load_digits
 
     digits = load_digits()
-    return Splits(10, Samples.in_memory(digits.images[:, None], digits.target))
+    return Splits(10, Samples.in_memory(digits.images[:, None].astype(np.uint8), digits.target))
 
 
 READERS: dict[str, Callable[[Path, Downloads, DictConfig], Splits]] = {
     "digits": lambda *_: _read_digits(),
-    "mnist": lambda root, downloads, _: read_mnist("MNIST", root, downloads),
-    "fashion_mnist": lambda root, downloads, _: read_mnist("FashionMNIST", root, downloads),
+    "mnist": lambda root, downloads, config: read_mnist("MNIST", root, downloads, config.get("csv")),
+    "fashion_mnist": lambda root, downloads, config: read_mnist("FashionMNIST", root, downloads, config.get("csv")),
     "cifar10": lambda root, downloads, _: read_cifar(10, root, downloads),
     "cifar100": lambda root, downloads, _: read_cifar(100, root, downloads),
     "imagefolder": lambda root, _, config: read_image_folder(root, config.image_size, config.memory_limit_gb),

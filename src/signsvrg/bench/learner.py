@@ -1,7 +1,6 @@
 """A task's network, loss, optimizer and schedule, as an ordinary LightningModule that knows nothing of snapshots."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -78,7 +77,10 @@ def build_optimizer(factory: Any, model: nn.Module, may_fuse: bool, vector_setti
         raise UsageError(f"The optimizer's _target_ returned a {type(built).__name__}. Return an Optimizer, or a list.")
     trained = set(parameters_of(optimizer))
     if left := [name for name, p in model.named_parameters() if p.requires_grad and p not in trained]:
-        warnings.warn(f"The optimizer does not train {len(left)} parameters, such as {left[0]}.", stacklevel=1)
+        raise UsageError(
+            f"The optimizer leaves out {len(left)} trainable parameters, such as {left[0]}. Return a list of "
+            "optimizers that covers them all, or set their requires_grad to False."
+        )
     return optimizer
 
 

@@ -9,12 +9,16 @@ from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
+from torch.optim import Optimizer
 
 from signsvrg.bench.feed import Feed
 from signsvrg.bench.task import Samples, Task
 from signsvrg.comm.fsdp import fsdp_modules, reshard
 from signsvrg.comm.topology import Topology, own_group
 from signsvrg.norms import gradient_norms, summing_dtype
+from signsvrg.optim.inspection import with_inner
+
+_ADDS_DECAY = (torch.optim.SGD, torch.optim.Adam, torch.optim.Adagrad, torch.optim.RMSprop, torch.optim.ASGD)
 
 # A benchmark's network under FSDP2.
 
@@ -82,7 +86,8 @@ def measure(
 ) -> dict[str, float]:
     """In evaluation mode and at the weights' own precision. With `views`, under test-time augmentation.
 
-    The loss is against the true labels. The gradient is that of the objective, whose labels may be smoothed.
+    The loss is against the true labels. The gradient is that of the objective, whose labels may be smoothed, and
+    which may have a penalty.
     """
     model, device = trainer.lightning_module, trainer.strategy.root_device
     sharded = model.device_mesh is not None
@@ -115,8 +120,18 @@ def measure(
         module.training = mode
     figures = scores.of_all_ranks(trainer, prefix)
     if gradient:
-        figures |= gradient_norms(_summed(trainer, totals))
+        totals, penalties = _summed(trainer, totals), _penalties(trainer.optimizers[0])
+        with torch.no_grad():
+            for parameter, total in zip(parameters, totals, strict=False):
+                total.add_(parameter, alpha=penalties.get(parameter, 0))
+        figures |= gradient_norms(totals)
     return figures
+
+
+def _penalties(optimizer: Optimizer) -> dict[Tensor, float]:
+    """Weight decay that is added to the gradient is an ℓ2 penalty. A decoupled one belongs to no objective."""
+    groups = (group for each in with_inner(optimizer) if type(each) in _ADDS_DECAY for group in each.param_groups)
+    return {p: g["weight_decay"] for g in groups if not g.get("decoupled_weight_decay") for p in g["params"]}
 
 
 def _summed(trainer: Trainer, totals: list[Tensor]) -> list[Tensor]:

@@ -12,15 +12,17 @@ from importlib import metadata, util
 from pathlib import Path
 from typing import Any
 
-Code = dict[str, dict[str, str]]  # "versions", "digests" and "commits", each by the name of a package or module
+Code = dict[
+    str, dict[str, str]
+]  # "versions", "digests", "commits" and "imports", each by the name of a package or module
 
 _ALWAYS = ("signsvrg", "torch", "lightning")
 
 
 def code_of(config: Mapping[str, Any]) -> Code:
     """Of the modules that the configuration's `_target_`s name, and of the user's modules that those import."""
-    code: Code = {"versions": {"python": platform.python_version()}, "digests": {}, "commits": {}}
-    names = [*_ALWAYS, *(target.partition(".")[0] for target in _targets(config))]
+    code: Code = {"versions": {"python": platform.python_version()}, "digests": {}, "commits": {}, "imports": {}}
+    names = [*_ALWAYS, *_modules(config)]
     for name in names:
         if name in sys.stdlib_module_names or not (files := _sources(name)):
             continue
@@ -35,8 +37,28 @@ def code_of(config: Mapping[str, Any]) -> Code:
         if commit := _commit(files[0].parent):
             code["commits"][name] = commit
         if name != "signsvrg":
-            names += sorted({imported for text in texts for imported in _imports(text)} - {*names})
+            imported = {each for text in texts for each in _imports(text)}
+            code["imports"][name] = " ".join(sorted(imported))
+            names += sorted(imported - {*names})
     return code
+
+
+def own_code(code: Code) -> dict[str, str]:
+    """The digests of the user's modules."""
+    return {name: digest for name, digest in code["digests"].items() if name not in _ALWAYS}
+
+
+def code_by_part(config: Mapping[str, Any], code: Code) -> dict[str, str]:
+    """One digest for the user's modules that only the optimizer needs, and one for the rest."""
+    shared = _modules({key: value for key, value in config.items() if key != "optimizer"})
+    for name in shared:
+        shared += sorted(set(code.get("imports", {}).get(name, "").split()) - set(shared))
+    own = sorted(own_code(code).items())
+    parts = {
+        "code": [each for each in own if each[0] in shared],
+        "optimizer.code": [e for e in own if e[0] not in shared],
+    }
+    return {key: hashlib.sha256(repr(part).encode()).hexdigest()[:8] for key, part in parts.items() if part}
 
 
 def changes(old: Code, new: Code) -> list[str]:
@@ -50,6 +72,10 @@ def changes(old: Code, new: Code) -> list[str]:
             since = f" since commit {commit[:10]}" if (commit := old["commits"].get(name)) else ""
             found.append(f"{name} has been edited{since}")
     return found
+
+
+def _modules(config: Mapping[str, Any]) -> list[str]:
+    return [target.partition(".")[0] for target in _targets(config)]
 
 
 def _targets(node: Any) -> Iterator[str]:

@@ -4,31 +4,46 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hydra.errors import InstantiationException
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
 
 from signsvrg.bench import UsageError, assembly
 from signsvrg.bench.checkpoints import LastCheckpoint, Preempted, listen, requeue_if_asked, stop_requests
-from signsvrg.bench.config import check_settings, settle
+from signsvrg.bench.config import check_settings
 from signsvrg.bench.feed import Feed, load_task
 from signsvrg.bench.measure import measure
-from signsvrg.bench.provenance import Code, changes, code_of
+from signsvrg.bench.provenance import Code, changes, code_of, own_code
 from signsvrg.bench.recorder import EpochLines, Recorder
-from signsvrg.bench.runs import RunFolder, is_elastic, pauses_on_time, resolved, summary
+from signsvrg.bench.runs import (
+    Origin,
+    RunFolder,
+    essentials,
+    find_folder,
+    is_elastic,
+    pauses_on_time,
+    resolved,
+    summary,
+)
+from signsvrg.bench.schema import settle
+from signsvrg.bench.task import Task
 from signsvrg.bench.tracking import agents_run_id, report_again, tracked
+from signsvrg.comm.link import Link
+from signsvrg.comm.replicas import require_same_on_all_ranks
 from signsvrg.devices import why_gpus_are_unusable
 from signsvrg.files import write_text
 from signsvrg.lightning import SVRGCallback
 from signsvrg.lightning.base import ExchangeStrategy
 from signsvrg.lightning.checkpoints.files import writer_on_disk
 from signsvrg.lightning.stopping import TIME_UP, spare_workers
+
+_OF_THE_HOST = ("data.root", "trainer.devices", "trainer.num_nodes", "trainer.accelerator")
 
 # A run whose hosts each keep a folder of their own, and may leave and join.
 
@@ -100,8 +115,25 @@ def _blaming_the_configuration() -> Iterator[None]:
         raise UsageError(str(error)) from error
 
 
+def _origin(task: Task, config: dict[str, Any]) -> Origin:
+    return Origin(task.fingerprint, task.content, code_of(config))
+
+
+def locate(config: DictConfig, parent: Path) -> tuple[Path, Task]:
+    """The folder of this configuration's run on today's data and code, and that data."""
+    settle(config)
+    with _blaming_the_configuration():
+        check_settings(config)
+        task, plain = load_task(config.data), resolved(config)
+    return find_folder(plain, parent, _origin(task, plain)), task
+
+
 def run(
-    config: DictConfig, path: Path, one_process_only: bool = False, launched: float | None = None
+    config: DictConfig,
+    path: Path,
+    one_process_only: bool = False,
+    launched: float | None = None,
+    task: Task | None = None,
 ) -> dict[str, Any]:
     """Trains, or resumes, or finds the run finished. Every rank calls it; the first one on each disk writes.
 
@@ -126,19 +158,13 @@ def run(
                 f"hydra/launcher=slurm, or `torchrun --nproc-per-node {trainer.num_devices} train.py -m ...`."
             )
         start = (on_each_disk if elastic else on_one_disk)(trainer, folder, plain)
-        earlier = start.earlier
-        unmoved = earlier is not None and earlier["config"]["data"]["root"] == config.data.root
-        same_ranks = elastic or (earlier is not None and earlier["ranks"] == trainer.world_size)
-        result = start.result if unmoved and same_ranks else None
-        if result is None:
-            task = load_task(config.data)
-            facts = {"data_fingerprint": task.fingerprint, "ranks": trainer.world_size}
-            if earlier:
-                folder.require_same(earlier, facts | {"ranks": earlier["ranks"]} if elastic else facts)
-            result = start.result
-        code = code_of(plain)
+        earlier, seen = start.earlier, folder.progress()
+        task = task or load_task(config.data)
+        origin, result = _origin(task, plain), start.result
+        if earlier:
+            folder.require_same(earlier, origin, earlier["ranks"] if elastic else trainer.world_size)
         if earlier and trainer.is_global_zero:
-            _warn_of_changed_code(folder, earlier, code, finished=result is not None)
+            _tell_of_upgrades(folder, earlier, origin.code)
         if result is not None:
             if trainer.is_global_zero:
                 if earlier and config.logger.wandb and agents_run_id():
@@ -166,11 +192,11 @@ def run(
                 stack.callback(spare_workers())
                 tracker = None
                 if start.writes:
-                    identity = stack.enter_context(
-                        folder.claimed(plain, facts, code, start.identifier or agents_run_id())
-                    )
-                    if config.logger.wandb and trainer.is_global_zero:
-                        tracker = stack.enter_context(tracked(config.logger.wandb, path, identity))
+                    identifier = start.identifier or agents_run_id()
+                    identity = stack.enter_context(folder.claimed(plain, origin, trainer.world_size, identifier, seen))
+                stack.enter_context(_recording_failure(folder, config, trainer, start.writes))
+                if start.writes and config.logger.wandb and trainer.is_global_zero:
+                    tracker = stack.enter_context(tracked(config.logger.wandb, path, identity))
 
                 def publish(row: dict[str, float]) -> None:
                     if tracker:
@@ -185,7 +211,9 @@ def run(
                 saves = config.trainer.enable_checkpointing is not False
                 silent = trainer.progress_bar_callback or config.trainer.enable_progress_bar is False
                 lines = None if silent else EpochLines(recorder)
-                assembly.add_callbacks(trainer, reducer, recorder, lines, saver if saves else None)
+                assembly.add_callbacks(
+                    trainer, _SameRun(plain, origin), reducer, recorder, lines, saver if saves else None
+                )
                 if earlier and trainer.is_global_zero:
                     print(f"Resuming from {folder.checkpoint}")
                 trainer.fit(
@@ -212,14 +240,34 @@ def run(
             raise
 
 
-def _warn_of_changed_code(folder: RunFolder, run: dict[str, Any], code: Code, finished: bool) -> None:
+@contextmanager
+def _recording_failure(folder: RunFolder, config: DictConfig, trainer: Trainer, has_folder: bool) -> Iterator[None]:
+    """A rank that does not keep the folder knows that its own job does once it has taken a step."""
+    try:
+        yield
+    except Exception as error:
+        if has_folder or trainer.global_step:
+            with suppress(OSError):  # the run's own error is the one to act on
+                folder.record_first_failure(config, error)
+        raise
+
+
+class _SameRun(Callback):
+    """Each rank has read its own command line, data and code."""
+
+    def __init__(self, config: dict[str, Any], origin: Origin) -> None:
+        own = essentials(config) | {"the data's content": origin.content} | own_code(origin.code)
+        self._settings = {key: value for key, value in own.items() if key not in _OF_THE_HOST}
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if trainer.world_size > 1:
+            with _blaming_the_configuration():
+                require_same_on_all_ranks(self._settings, Link(trainer.strategy.root_device))
+
+
+def _tell_of_upgrades(folder: RunFolder, run: dict[str, Any], code: Code) -> None:
     if found := dict.fromkeys(change for earlier in run["code"] for change in changes(earlier, code)):
-        effect = "Its result is that of the old code" if finished else "It goes on with the new code"
-        warnings.warn(
-            f"The code has changed since {folder.path} trained: {'; '.join(found)}. {effect}. To train it anew, move "
-            "that folder away or choose another run_dir.",
-            stacklevel=1,
-        )
+        print(f"Since {folder.path} trained, {'; '.join(found)}.")
 
 
 def _conclude(trainer: Trainer, data: Feed, recorder: Recorder, config: DictConfig) -> dict[str, Any]:

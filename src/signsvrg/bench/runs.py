@@ -10,13 +10,14 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.provenance import Code, changes
+from signsvrg.bench.provenance import Code, changes, code_by_part, own_code
+from signsvrg.bench.secrets import secrets_of, without
 from signsvrg.comm.settings import LOCAL_STEP_SETTINGS
 from signsvrg.files import write_text
 from signsvrg.migrate import stamped, upgrade
@@ -99,9 +100,26 @@ def run_name(config: dict[str, Any]) -> str:
     return "-".join([*parts, f"lr{config['optimizer'].get('lr')}", f"seed{config['seed']}"])
 
 
-def folder_name(config: dict[str, Any]) -> str:
-    """The same for every rank and every launch of a configuration, so that they find each other's files."""
-    return f"{_readable_name(config)}-{_digest(config)}"
+class Origin(NamedTuple):
+    """What a result belongs to, besides its configuration."""
+
+    data_fingerprint: str  # of a sample of the data, which is all that the oldest runs have
+    content: str  # of all of it
+    code: Code
+
+    def differences(self, run: dict[str, Any]) -> list[str]:
+        """From the stored run's, in words. An upgrade of a library is none."""
+        same_data = run["data_fingerprint"] == self.data_fingerprint and run["content"] in (None, self.content)
+        then, now = own_code(run["code"][-1]) if run["code"] else {}, own_code(self.code)
+        edited = [f"{name} has been edited" for name, digest in then.items() if now.get(name, digest) != digest]
+        return ["the data's content has changed"] * (not same_data) + edited
+
+
+def recorded_settings(run: dict[str, Any]) -> dict[str, Any]:
+    """All that sets a stored run apart from others, by dotted key. `run` is what run.json holds."""
+    code = code_by_part(run["config"], run["code"][-1]) if run["code"] else {}
+    facts = {key: run[key] for key in ("data_fingerprint", "content", "ranks")}
+    return essentials(run["config"]) | run["former_defaults"] | facts | code
 
 
 def _readable_name(config: dict[str, Any]) -> str:
@@ -110,18 +128,21 @@ def _readable_name(config: dict[str, Any]) -> str:
 
 def variant_name(run: dict[str, Any]) -> str:
     """The same for runs that differ only in their seed, and for no others. `run` is what run.json holds."""
-    config, facts = run["config"], {key: run[key] for key in ("data_fingerprint", "ranks")}
-    unseeded = config | facts | {"seed": None, "data": config["data"] | {"root": None}}
+    config, unseeded = run["config"], recorded_settings(run) | {"seed": None, "data.root": None}
     return f"{config['optimizer_name']} lr={config['optimizer'].get('lr')} {config['exchange']} {_digest(unseeded)}"
 
 
-def _digest(config: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(essentials(config), sort_keys=True).encode()).hexdigest()[:8]
+def _digest(settings: Any) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:8]
 
 
 # A run's files, and whether a configuration may go on with them.
 
 _EPOCHS = "trainer.max_epochs"
+
+
+class Busy(UsageError):
+    """Another launch has the folder, and nothing may be written there."""
 
 
 class RunFolder:
@@ -140,7 +161,8 @@ class RunFolder:
         except (OSError, ValueError) as error:
             raise UsageError(f"Cannot read {file} ({error}). Restore it, or use another run_dir.") from error
         try:
-            return upgrade(name, record if isinstance(record, dict) else {}, file)
+            record = upgrade(name, record if isinstance(record, dict) else {}, file)
+            return without(secrets_of({}, record.get("config")), record)  # version 0.4 has written them
         except ValueError as error:
             raise UsageError(str(error)) from error
 
@@ -148,16 +170,25 @@ class RunFolder:
         text = json.dumps(stamped(name, record), indent=2)
         write_text(self.path / f"{name}.json", text + "\n")
 
+    def has_trained(self) -> bool:
+        return self.checkpoint.exists() or (self.path / "result.json").exists()
+
+    def progress(self) -> list[int | None]:
+        """It changes whenever a launch saves anything here."""
+        return [
+            file.stat().st_mtime_ns if file.exists() else None for file in (self.checkpoint, self.path / "result.json")
+        ]
+
     def earlier_run(self, config: dict[str, Any]) -> dict[str, Any] | None:
         """The run that has trained here, if any. Raises unless `config` continues it."""
         run = self.read("run")
-        if not (self.checkpoint.exists() or self.read("result")):
+        if not self.has_trained():
             return None
         if run is None:
             raise UsageError(f"{self.path} holds a checkpoint or a result, but no run.json. Use another run_dir.")
         old, new = essentials(run["config"]), essentials(config)
         changed = {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}
-        changed.discard("data.root")  # the data may move; `require_same` compares its content
+        changed.discard("data.root")  # the data may move; `Origin` compares its content
         if is_elastic(config):
             changed -= {"trainer.devices", "trainer.num_nodes", *["island_size"] * config["shard"]}
         if _epochs(new) > _epochs(old) and self.checkpoint.exists():
@@ -177,13 +208,9 @@ class RunFolder:
             )
         return run
 
-    def require_same(self, run: dict[str, Any], facts: dict[str, Any]) -> None:
-        for key, value in facts.items():
-            if run[key] != value:
-                raise UsageError(
-                    f"{self.path} was trained with {key}={run[key]}, and now it is {value}. "
-                    "Go back to the data and devices that it had, or use a new run_dir."
-                )
+    def require_same(self, run: dict[str, Any], origin: Origin, ranks: int) -> None:
+        if found := origin.differences(run) + [f"its {run['ranks']} ranks are now {ranks}"] * (run["ranks"] != ranks):
+            raise UsageError(f"Since {self.path} trained, {' and '.join(found)}. Undo that, or use a new run_dir.")
 
     def finished_result(self, config: dict[str, Any]) -> dict[str, Any] | None:
         result = self.read("result")
@@ -193,17 +220,23 @@ class RunFolder:
 
     @contextmanager
     def claimed(
-        self, config: dict[str, Any], facts: dict[str, Any], code: Code, identifier: str | None = None
+        self, config: dict[str, Any], origin: Origin, ranks: int, identifier: str | None, seen: list[int | None]
     ) -> Iterator[dict[str, Any]]:
-        """For the first rank that sees it: locks the folder, writes run.json, and records a failure."""
+        """Locks the folder and writes run.json, for the rank that keeps it. `seen` was its `progress` at the launch."""
+        code, facts = (
+            origin.code,
+            {"data_fingerprint": origin.data_fingerprint, "content": origin.content, "ranks": ranks},
+        )
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.path / ".lock").acquire(timeout=5)
         except Timeout as error:
-            raise UsageError(f"Another process is training in {self.path}. Wait, or use another run_dir.") from error
+            raise Busy(f"Another process is training in {self.path}. Wait, or use another run_dir.") from error
         except OSError as error:
             raise UsageError(f"Cannot write to {self.path} ({error.strerror}). Choose another run_dir.") from error
         with lock:
+            if self.progress() != seen:
+                raise Busy(f"Another process has trained in {self.path} meanwhile. Launch again to go on from there.")
             before = self.read("run")
             same = before and (self.checkpoint.exists() or essentials(before["config"]) == essentials(config))
             identifier = identifier or (before["id"] if before and same else secrets.token_hex(6))
@@ -211,17 +244,14 @@ class RunFolder:
             codes += [code] if not codes or changes(codes[-1], code) else []
             run = {"id": identifier, "name": run_name(config), **facts, "config": config, "code": codes}
             # A run whose max_epochs was raised has had another schedule than a new one of that length would.
-            run["extended"] = False
+            run["extended"], run["former_defaults"] = False, {}
             if before and self.checkpoint.exists():
                 lengths = {_epochs(essentials(each)) for each in (before["config"], config)}
                 run["extended"] = before["extended"] or len(lengths) > 1
+                run["former_defaults"] = before["former_defaults"]
             self.write("run", run)
             (self.path / "failure.json").unlink(missing_ok=True)
-            try:
-                yield run
-            except Exception as error:
-                self.record_first_failure(config, error)
-                raise
+            yield run
 
     def is_claimed(self) -> bool:
         try:
@@ -232,20 +262,24 @@ class RunFolder:
         except OSError:  # nothing trains in a folder that cannot be written to
             return False
 
-    def record_first_failure(self, config: dict[str, Any], error: Exception) -> None:
+    def record_first_failure(self, configuration: DictConfig, error: Exception) -> None:
         """For any rank, so that the report lists a job even if it never started."""
+        config = resolved(configuration)
         self.path.mkdir(parents=True, exist_ok=True)
         with FileLock(self.path / ".failure.lock"):
             if not (self.path / "run.json").exists():
-                unknown = {"id": None, "data_fingerprint": None, "ranks": None, "extended": False}
+                unknown = dict.fromkeys(("id", "data_fingerprint", "content", "ranks")) | {
+                    "extended": False,
+                    "former_defaults": {},
+                }
                 self.write("run", {**unknown, "name": run_name(config), "config": config, "code": []})
             if not (self.path / "failure.json").exists():
-                self._record_failure(error)
-
-    def _record_failure(self, error: Exception) -> None:
-        status = "diverged" if isinstance(error, FloatingPointError) else "failed"
-        trace = "".join(traceback.format_exception(error))
-        self.write("failure", {"status": status, "error": f"{type(error).__name__}: {error}", "traceback": trace})
+                status = "diverged" if isinstance(error, FloatingPointError) else "failed"
+                texts = {
+                    "error": f"{type(error).__name__}: {error}",
+                    "traceback": "".join(traceback.format_exception(error)),
+                }
+                self.write("failure", {"status": status, **without(secrets_in(configuration), texts)})
 
 
 def is_elastic(config: Any) -> bool:
@@ -288,21 +322,30 @@ def summary(result: dict[str, Any], folder: RunFolder) -> str:
 
 
 def resolved(config: DictConfig) -> dict[str, Any]:
-    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    """As it is stored: without its secrets."""
+    return without(secrets_in(config), OmegaConf.to_container(config, resolve=True))
 
 
-def find_folder(config: dict[str, Any], parent: Path) -> Path:
-    """The folder in `parent` whose stored configuration is the same run, or else a new one.
+def secrets_in(config: DictConfig) -> dict[str, str]:
+    return secrets_of(OmegaConf.to_container(config), OmegaConf.to_container(config, resolve=True))
 
-    The digest in a folder's name only keeps new folders apart, so it may change from one release to the next.
+
+def find_folder(config: dict[str, Any], parent: Path, origin: Origin | None = None) -> Path:
+    """The folder in `parent` that holds the same run, or else a new one. Without an `origin`, any data and code do.
+
+    The digest in a folder's name only keeps new folders apart, and is the same for every rank and every launch.
     """
-    new, wanted = parent / folder_name(config), essentials(config)
+    wanted = essentials(config)
+    new = parent / f"{_readable_name(config)}-{_digest([wanted, origin and [origin.content, own_code(origin.code)]])}"
     if new.exists():
         return new
     for path in sorted(parent.glob(f"{_readable_name(config)}-*")):
         # One that cannot be read may be the very run, so its error is not passed over.
-        run = RunFolder(path).read("run") if path.is_dir() else None
-        if run and not run["extended"] and essentials(run["config"]) == wanted:
+        run = (folder := RunFolder(path)).read("run") if path.is_dir() else None
+        if not run or run["extended"] or essentials(run["config"]) != wanted:
+            continue
+        is_outdated = run["former_defaults"] and folder.read("result")  # an unfinished run goes on as it began
+        if not (is_outdated or (origin and folder.has_trained() and origin.differences(run))):
             return path
     return new
 
@@ -317,6 +360,7 @@ COLUMNS = (
     *("lr", "batch_loss", "batch_accuracy", "train_loss", "train_accuracy", "val_loss", "val_accuracy"),
     *NORMS,
     *("snapshots", "rejected_steps", "distance", "lipschitz", "violation_rate"),
+    *("coefficient", "estimated_variance_ratio"),
     *(f"snapshot_{norm}" for norm in NORMS),
     *LINK_AXES,
     "link_wait_share",
@@ -340,7 +384,7 @@ class History:
     def _rewrite(self, columns: list[str], rows: list[list[str]]) -> None:
         self._columns, text = columns, io.StringIO()
         padded = (row + [""] * (len(columns) - len(row)) for row in rows)
-        csv.writer(text, lineterminator="\n").writerows([columns, *padded])
+        csv.writer(text, lineterminator="\n").writerows([map(as_cell, columns), *padded])
         write_text(self._path, text.getvalue())
 
     def append(self, row: dict[str, float]) -> None:
@@ -357,4 +401,14 @@ def read_history(path: Path) -> list[dict[str, float]]:
 
 
 def _read(path: Path) -> list[list[str]]:
-    return list(csv.reader(io.StringIO(path.read_text(encoding="utf-8-sig")))) if path.exists() else []
+    rows = csv.reader(io.StringIO(path.read_text(encoding="utf-8-sig"))) if path.exists() else ()
+    return [list(map(from_cell, row)) for row in rows]
+
+
+def as_cell(value: Any) -> Any:
+    """A spreadsheet would run some text as a formula, unless an apostrophe comes first."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@", "'")) else value
+
+
+def from_cell(text: str) -> str:
+    return text[1:] if text[:1] == "'" and as_cell(text[1:]) == text else text

@@ -1,10 +1,11 @@
 """All that training knows of a task: its samples, its loss, and how its network is told of the data."""
 
+import hashlib
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from numbers import Number
 from typing import Any
 
@@ -18,20 +19,42 @@ from signsvrg.bench import UsageError
 # Labelled samples, in memory or on disk.
 
 Batch = tuple[Tensor, Tensor]
+LARGEST_INPUT = 2**33  # bytes of a file, unpacked, or of a folder of text
+
+
+def require_small(size: int, what: object) -> None:
+    if size > LARGEST_INPUT:
+        raise UsageError(
+            f"{what} holds {size / 2**30:,.1f} GiB or more, and the limit is {LARGEST_INPUT / 2**30:g} GiB. Use a "
+            "part of it. Images beyond that can stream from an image folder."
+        )
+
+
+def is_bytes(values: np.ndarray) -> bool:
+    return values.dtype.kind != "f" and (not values.size or 0 <= values.min() <= values.max() <= 255)
 
 
 @dataclass
 class Samples(Dataset):
-    """A data set that gives whole batches: uint8 values, such as pixels or text, and labels."""
+    """A data set that gives whole batches: bytes or floats, such as pixels or text, and labels."""
 
     read: Callable[[Tensor], Tensor]
     labels: Tensor
     positions: Tensor  # where each sample lies in what `read` reads
     streamed: bool = False
+    identify: Callable[[Tensor], list[bytes]] | None = None  # by position, where that is quicker than reading
 
     @classmethod
     def in_memory(cls, values: np.ndarray, labels: Sequence[int] | np.ndarray) -> "Samples":
-        read = partial(torch.index_select, torch.from_numpy(np.require(values, np.uint8, ["C", "W"])), 0)
+        read = partial(
+            torch.index_select,
+            torch.from_numpy(
+                np.require(
+                    values, np.uint8 if is_bytes(values) else np.promote_types(values.dtype, np.float32), ["C", "W"]
+                )
+            ),
+            0,
+        )
         return cls(read, torch.from_numpy(np.array(labels, dtype=np.int64)), torch.arange(len(labels)))
 
     def __len__(self) -> int:
@@ -42,7 +65,14 @@ class Samples(Dataset):
         return self.read(self.positions.index_select(0, index)), self.labels.index_select(0, index)
 
     def subset(self, indices: Tensor) -> "Samples":
-        return Samples(self.read, self.labels[indices], self.positions[indices], self.streamed)
+        return Samples(self.read, self.labels[indices], self.positions[indices], self.streamed, self.identify)
+
+    def digests(self) -> list[bytes]:
+        """One for each sample's values."""
+        if self.identify:
+            return self.identify(self.positions)
+        rows = (row for part in self.positions.split(4096) for row in self.read(part).contiguous().numpy())
+        return [hashlib.sha1(row.data, usedforsecurity=False).digest() for row in rows]
 
     def spaced(self, count: int | None) -> "Samples":
         """At most `count` of them, evenly spaced. With None, all."""
@@ -77,7 +107,15 @@ class Task(ABC):
     train: Samples
     val: Samples
     test: Samples
-    fingerprint: str  # tells data sets apart, wherever and in whatever form they are stored
+    fingerprint: str  # of a sample of the data
+
+    @cached_property
+    def content(self) -> str:
+        """A digest of every sample and label, by split."""
+        digest = hashlib.sha256()
+        for samples in self.train, self.val, self.test:
+            digest.update(b"".join([*samples.digests(), samples.labels.numpy().tobytes(), b"end"]))
+        return digest.hexdigest()[:16]
 
     @abstractmethod
     def build_network(self, constructor: Any) -> nn.Module:

@@ -15,10 +15,13 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.task import Batch, Samples, Task, construct
+from signsvrg.bench.image_files import split_named
+from signsvrg.bench.task import Batch, Samples, Task, construct, require_small
+from signsvrg.files import files_under
 from signsvrg.validation import require_count
 
 _WIDE_TEXT = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)  # the only text with zero bytes
+_START = 2**16  # bytes, by which most files that are no text can be told
 
 
 @dataclass
@@ -44,17 +47,19 @@ class NextByte(Task):
 
 
 def load_text(config: DictConfig) -> NextByte:
-    """The end of each file is held out: test data last, and validation data before it."""
+    """A split without files of its own comes from each file's end: test data last, and validation data before it."""
     require_count("data.context", config.context)
     for key in "shift", "flip", "test_time_augmentation":
         if config.get(key) not in (None, 0, "none"):
             raise UsageError(f"data.{key} is for images, and this is text. Set data.{key}=null.")
     root = Path(str(config.root)).expanduser()
-    texts = _read_files(root)
-    pieces = []
-    for text in texts:
-        test_from = len(text) - round(config.test_fraction * len(text))
-        pieces.append(np.split(text, [test_from - round(config.val_fraction * test_from), test_from]))
+    texts = list((files := _read_files(root)).values())
+    pieces, splits = [], _splits_of(list(files))
+    test_share, val_share = (config[f"{split}_fraction"] * (split not in splits) for split in ("test", "val"))
+    for text, split in zip(texts, splits, strict=True):
+        test_from = len(text) - round(test_share * len(text))
+        cuts = {"train": [test_from - round(val_share * test_from), test_from], "val": [0, len(text)], "test": [0, 0]}
+        pieces.append(np.split(text, cuts[split]))
     train, val, test = (_windows(split, config.context) for split in zip(*pieces, strict=True))
     if not (train and test and (val or not config.val_fraction)):
         raise UsageError(
@@ -62,29 +67,50 @@ def load_text(config: DictConfig) -> NextByte:
             f"{config.context + 1} bytes each to train, validate and test on. Add text, or lower data.context."
         )
     digest = hashlib.sha256(b"".join(hashlib.sha256(text.data).digest() for text in texts))
+    digest.update(" ".join(splits).encode() if set(splits) != {"train"} else b"")
     return NextByte(train, val, test, digest.hexdigest()[:16], config.context)
 
 
-def _read_files(root: Path) -> list[np.ndarray]:
+def _splits_of(paths: list[Path]) -> list[str]:
+    """By the name at the top of each path. Unless one says "train", only a name that says nothing else counts."""
+    names = [path.parts[0] if path.parts else "" for path in paths]
+    has_train = any(split_named(name) == "train" for name in names)
+    return [(split_named(name) if has_train or Path(name).stem.isalpha() else None) or "train" for name in names]
+
+
+def _read_files(root: Path) -> dict[Path, np.ndarray]:
+    """By their paths under the root."""
     if not root.exists():
         raise UsageError(f"data.root={root} does not exist. Point it at a folder of text files.")
-    visible = (p for p in root.rglob("*") if not any(part.startswith(".") for part in p.relative_to(root).parts))
-    texts, binary = [], []
-    for path in [root] if root.is_file() else sorted(path for path in visible if not path.is_dir()):
+    visible = (
+        p
+        for p in (files_under(root) if root.is_dir() else ())
+        if not any(part.startswith(".") for part in p.relative_to(root).parts)
+    )
+    texts, binary, size = {}, [], 0
+    for path in [root] if root.is_file() else sorted(visible):
         try:
-            content = path.read_bytes()
+            with path.open("rb") as file:
+                content = file.read(_START)
+                if not _is_binary(content):
+                    require_small(size := size + path.stat().st_size, root)
+                    content += file.read()
         except OSError as error:
             raise UsageError(f"Cannot read {path} ({error.strerror}). Mend it, or move it away.") from error
-        if b"\0" in content and not content.startswith(_WIDE_TEXT):
+        if _is_binary(content):
             binary.append(path)
         elif content:
-            texts.append(np.frombuffer(content, dtype=np.uint8))
+            texts[path.relative_to(root)] = np.frombuffer(content, dtype=np.uint8)
     skipped = f"Skipped {len(binary)} files that are not text, such as {binary[0]}." if binary else ""
     if not texts:
         raise UsageError(f"data.root={root} holds no text. Point it at a folder of text files. {skipped}".strip())
     if skipped:
         warnings.warn(skipped, stacklevel=2)
     return texts
+
+
+def _is_binary(content: bytes) -> bool:
+    return b"\0" in content and not content.startswith(_WIDE_TEXT)
 
 
 def _windows(pieces: tuple[np.ndarray, ...], context: int) -> Samples:

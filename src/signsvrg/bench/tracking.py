@@ -17,6 +17,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from signsvrg.bench.runs import AXES, LINK_AXES, RunFolder, read_history, variant_name
+from signsvrg.bench.secrets import HIDDEN
 
 # A run's W&B side: online where that works, offline otherwise, and never a prompt.
 
@@ -142,6 +143,7 @@ def _open_run(options: DictConfig, folder: Path, identity: dict[str, Any]) -> An
 
     def start(mode: Any) -> Any:
         config = identity["config"]
+        has_secrets = HIDDEN in str(config)  # its metadata would have the command line
         return wandb.init(
             mode=mode,
             resume="allow",
@@ -154,7 +156,9 @@ def _open_run(options: DictConfig, folder: Path, identity: dict[str, Any]) -> An
             job_type=label(config["optimizer_name"], 64),
             dir=str(folder),
             config=config | {"variant": variant_name(identity)},
-            settings=wandb.Settings(init_timeout=_CONNECT_SECONDS, finish_timeout=_UPLOAD_SECONDS, console="off"),
+            settings=wandb.Settings(
+                init_timeout=_CONNECT_SECONDS, finish_timeout=_UPLOAD_SECONDS, console="off", x_disable_meta=has_secrets
+            ),
         )
 
     try:

@@ -1,18 +1,17 @@
 """A user's choice of how and when ranks average, and the presets that name such choices."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
-from signsvrg.comm.topology import IslandSize, require_island_size
-from signsvrg.optim.hidden import Selector
 from signsvrg.validation import require_count, require_flag, require_number
 
+IslandSize = int | Literal["node"] | None
 AveragerName = Literal["allreduce", "onebit", "twobit", "fp16", "powersgd", "topk"]
 ExchangeName = Literal[AveragerName, "mean", "vote"]
 
 SyncEvery = int | Literal["auto"]
-Orthogonalize = bool | Selector | Literal["auto"]
+Orthogonalize = bool | Callable[[str, Any], bool] | Literal["auto"]  # the function gets a name and a tensor
 PresetName = Literal["svrg_auto", "svrg_slow_link", "svrg_very_slow_link"]
 
 LOCAL_STEP_SETTINGS = ("correct_drift", "outer_lr", "outer_momentum", "orthogonalize", "overlap_steps", "offload")
@@ -24,6 +23,11 @@ PRESETS: dict[str, dict[str, Any]] = {
     "svrg_auto": _HOSTS | {"sync_every": "auto"},
 }
 TIMED_STEPS = 3  # after which sync_every="auto" chooses. No message leaves before
+
+
+def require_island_size(size: Any) -> None:
+    if not (size is None or size == "node" or (type(size) is int and size > 0)):
+        raise ValueError(f"Invalid island_size: {size!r}. Use 'node', a whole number of ranks, or None.")
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import torch
@@ -19,16 +19,11 @@ from torch import Tensor
 
 from signsvrg.comm.internals import timeout_of
 from signsvrg.comm.link import LAST, MORE, Alone, Arrival, Link, Pending, Stages, Traffic
+from signsvrg.comm.settings import IslandSize, require_island_size
 
-IslandSize = int | Literal["node"] | None
 Groups = tuple[tuple[int, ...], ...]
 # By the default group, so that a second fit makes no more groups, and none outlives the first.
 _made: WeakKeyDictionary[dist.ProcessGroup, dict[Groups, dist.ProcessGroup]] = WeakKeyDictionary()
-
-
-def require_island_size(size: Any) -> None:
-    if not (size is None or size == "node" or (type(size) is int and size > 0)):
-        raise ValueError(f"Invalid island_size: {size!r}. Use 'node', a whole number of ranks, or None.")
 
 
 def own_host() -> Hashable:

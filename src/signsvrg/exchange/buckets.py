@@ -14,8 +14,8 @@ from torch.nn.parallel import DistributedDataParallel
 from signsvrg.codecs.base import Vector, views_of
 from signsvrg.comm.fsdp import fsdp_modules
 from signsvrg.comm.link import Link
-from signsvrg.comm.settings import Settings
-from signsvrg.comm.topology import IslandSize, Topology
+from signsvrg.comm.settings import IslandSize, Settings
+from signsvrg.comm.topology import Topology
 from signsvrg.exchange.base import require_dense, trainable
 from signsvrg.exchange.gradients import CompressedState, GradientAverage, GradientExchange, Sent, settings_for_bits
 from signsvrg.exchange.watching import Hook, on_gradient

@@ -18,8 +18,8 @@ from typing_extensions import override
 from signsvrg.catalog import build_exchange, checked_settings
 from signsvrg.comm.fsdp import fsdp_modules, is_sharded, own_tensors, reshard, shard_of, sharded_topology
 from signsvrg.comm.replicas import start_equal
-from signsvrg.comm.settings import CHOICES, AveragerName
-from signsvrg.comm.topology import IslandSize, islands_on, own_group
+from signsvrg.comm.settings import CHOICES, AveragerName, IslandSize
+from signsvrg.comm.topology import islands_on, own_group
 from signsvrg.lightning import internals
 from signsvrg.lightning.base import ExchangeStrategy, as_timedelta
 from signsvrg.lightning.stopping import in_signal_handler

@@ -11,8 +11,8 @@ from signsvrg.catalog import build_exchange, checked_settings
 from signsvrg.comm.fsdp import fsdp_modules
 from signsvrg.comm.link import Link
 from signsvrg.comm.replicas import start_equal
-from signsvrg.comm.settings import PRESETS, ExchangeName, Orthogonalize, PresetName, Settings, SyncEvery
-from signsvrg.comm.topology import IslandSize, Topology
+from signsvrg.comm.settings import PRESETS, ExchangeName, IslandSize, Orthogonalize, PresetName, Settings, SyncEvery
+from signsvrg.comm.topology import Topology
 from signsvrg.devices import to_host
 from signsvrg.lightning import internals
 from signsvrg.lightning.base import ExchangeStrategy, as_timedelta

@@ -16,8 +16,8 @@ from signsvrg.codecs import averager_type
 from signsvrg.comm.fsdp import fsdp_modules, own_tensors, require_no_other_parallelism, reshard, sharded_topology
 from signsvrg.comm.internals import enclosing_ddp
 from signsvrg.comm.replicas import require_same_on_all_ranks, start_equal
-from signsvrg.comm.settings import AveragerName, Orthogonalize, Settings, SyncEvery
-from signsvrg.comm.topology import IslandSize, Topology, grouped, own_host, require_island_size
+from signsvrg.comm.settings import AveragerName, IslandSize, Orthogonalize, Settings, SyncEvery, require_island_size
+from signsvrg.comm.topology import Topology, grouped, own_host
 from signsvrg.exchange.base import PlainExchange, average_gradients, offer_island, require_dense, trainable
 from signsvrg.exchange.watching import AfterBackward, Hook
 from signsvrg.local_steps.drift import corrected_step

@@ -94,7 +94,7 @@ class EigenSign(SignOptimizer):
 
     signs_are_the_step, first_coefficient = False, 0.5
     renewal_seconds = 0.0  # spent on the bases so far. Whoever times the first steps has to know, since all renew them
-    # Gives the ranks of a process group that share this host. `signsvrg/__init__.py` sets it, since the update rules
+    # Gives the ranks of a process group that share this host. `signsvrg/public.py` sets it, since the update rules
     # do not import the network code.
     find_island: ClassVar[Callable[[torch.device, Any], Ranks]]
     _island: Ranks | None = None  # the ranks that share out the eigendecompositions

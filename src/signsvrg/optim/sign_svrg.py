@@ -68,7 +68,7 @@ class SignSVRG(ReducedSignOptimizer):
         backend: the kernels that take the step. "auto" picks "triton" on CUDA, "numba" on a CPU and otherwise
             "reference", which is plain PyTorch.
         violation_target: the share of coordinates with |v_j| > G_j that an automatic L aims at. More means less noise,
-            and a sign that is more biased.
+            and a sign that is more biased. Where ranks exchange their signs, use 0.1 with `period=10`.
         maximize: ascend in place of descending.
 
     Attributes:
@@ -99,7 +99,7 @@ class SignSVRG(ReducedSignOptimizer):
         weight_decay: float = 0.0,
         seed: int | None = None,
         backend: BackendName = "auto",
-        violation_target: float = 0.1,
+        violation_target: float = 0.3,
         maximize: bool = False,
     ) -> None:
         if variant not in (1, 2):

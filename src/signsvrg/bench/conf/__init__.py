@@ -33,6 +33,20 @@ def _recipe_decay(lr: float, momentum: float = 0.0, *, _root_: DictConfig) -> fl
     return shrinkage and float(f"{shrinkage * (1 - float(momentum)) / float(lr):.2g}")
 
 
+def _optimizer_list() -> str:
+    """Each file's comment, after Hydra's header."""
+    files = sorted(Path(__file__).with_name("optimizer").glob("*.yaml"))
+    return "\n".join(f"  {file.stem:22}{file.read_text('utf-8').splitlines()[1].lstrip('# ')}" for file in files)
+
+
+def _group_list() -> str:
+    groups = ("data", "model", "experiment", "trainer", "logger", "preset", "hydra/launcher")
+    names = {group: sorted(file.stem for file in (Path(__file__).parent / group).glob("*.yaml")) for group in groups}
+    return "\n".join(f"  {group:22}{', '.join(own)}" for group, own in names.items())
+
+
+OmegaConf.register_new_resolver("group_list", _group_list, replace=True)
+OmegaConf.register_new_resolver("optimizer_list", _optimizer_list, replace=True)
 OmegaConf.register_new_resolver("recipe_decay", _recipe_decay, replace=True)
 ConfigStore.instance().store("exchange_choices", asdict(Choices()))
 

@@ -50,6 +50,25 @@ measure_samples: null  # take them over this many evenly spaced samples; null: a
 
 # A run keeps its own files, so Hydra writes none.
 hydra:
+  callbacks:
+    search_settings:
+      _target_: signsvrg.bench.sweepers.SearchSettings
+  help:
+    template: |
+      Trains one benchmark, or with -m a sweep of them. The same command resumes a run, or shows its result.
+
+        python train.py optimizer=signsvrg_var2
+        python train.py data=mnist data.download=true model=cnn optimizer=eigensign optimizer.lr=0.01
+        python train.py -m optimizer=adamw,signsvrg_var2 lr_scale=0.3,1,3 seed=0,1,2
+
+      Optimizers (optimizer=NAME):
+      ${optimizer_list:}
+
+      Groups (GROUP=NAME):
+      ${group_list:}
+
+      Settings (KEY=VALUE), which docs/configuration.md explains:
+      $CONFIG
   output_subdir: null
   run:
     dir: .

@@ -18,7 +18,8 @@ from signsvrg.bench import UsageError
 from signsvrg.bench.provenance import Code, changes
 from signsvrg.bench.report import palette
 from signsvrg.bench.report.plotted import RATE, SNAPSHOTS, Line, Plotted
-from signsvrg.bench.runs import CRITERIA, RunFolder, essentials
+from signsvrg.bench.runs import CRITERIA, RunFolder, from_cell, recorded_settings
+from signsvrg.files import files_under
 
 # Finds a sweep's runs, and how each of them ended.
 
@@ -53,7 +54,7 @@ class RunRecord:
                     step = int(row["step"])
                     for name, value in row.items():
                         if value and math.isfinite(number := float(value)):
-                            columns.setdefault(name, {})[step] = number
+                            columns.setdefault(from_cell(name), {})[step] = number
         except (OSError, ValueError, KeyError, TypeError) as error:
             self.detail = f"Left out of the curves: cannot read metrics.csv ({error!r})"
             return {}
@@ -71,7 +72,11 @@ def merit_of(result: dict[str, Any]) -> float | None:
 
 
 def find_runs(sweep: Path) -> list[RunRecord]:
-    folders = sorted({file.parent for name in ("run.json", "result.json") for file in sweep.rglob(name)})
+    folders = sorted(
+        {file.parent for file in files_under(sweep) if file.name in ("run.json", "result.json")}
+        if sweep.is_dir()
+        else ()
+    )
     if not folders:
         raise UsageError(f"There are no runs under {sweep}. Name a sweep's folder, such as sweeps/mnist.")
     return [_read(str(path.relative_to(sweep)), RunFolder(path)) for path in folders]
@@ -82,7 +87,7 @@ def _read(name: str, folder: RunFolder) -> RunRecord:
         run = folder.read("run")
         if run is None:
             return RunRecord(name, folder, "unreadable", "It has no run.json.")
-        settings = essentials(run["config"]) | {key: run[key] for key in ("data_fingerprint", "ranks")}
+        settings = recorded_settings(run)
         if result := folder.finished_result(run["config"]):
             return RunRecord(name, folder, "finished", "", settings, result, run["code"])
         if failure := folder.read("failure"):
@@ -112,7 +117,16 @@ _OF_THE_METHOD = (
 # The fingerprint and the rank count say the same as these, wherever the run took place.
 _IGNORED = ("data.root", "trainer.devices", "trainer.num_nodes")
 _DIAGNOSING = "variance_reduction.diagnose_every"
-_NEVER_TUNED = ("seed", "optimizer_name", "exchange", "data.name", "model.name", "data.partition", "ranks")
+_NEVER_TUNED: tuple[str, ...] = (
+    "seed",
+    "optimizer_name",
+    "exchange",
+    "data.name",
+    "model.name",
+    "data.partition",
+    "ranks",
+)
+_NEVER_TUNED += ("data_fingerprint", "content", "code", "optimizer.code")
 
 _DIVERGED = "a seed diverged"
 
@@ -130,7 +144,7 @@ class Selection:
     def check(self, records: Sequence[RunRecord]) -> None:
         if self.criterion not in (None, *CRITERIA):
             raise UsageError(f"Cannot choose by {self.criterion}. Use one of: {', '.join(CRITERIA)}.")
-        keys = {key for record in records for key in record.settings} - {*_NEVER_TUNED, "data_fingerprint"}
+        keys = {key for record in records for key in record.settings} - set(_NEVER_TUNED)
         for key in self.tuned:
             if key not in keys:
                 varied = [key for key in sorted(keys) if len({repr(run.settings.get(key)) for run in records}) > 1]
@@ -242,6 +256,15 @@ def compare(records: Sequence[RunRecord], selection: Selection | None = None) ->
     selection = selection or Selection()
     selection.check(records)
     started = [record for record in records if record.settings.get("data_fingerprint")]
+    contents = {
+        (run.settings["data_fingerprint"], run.settings["content"]) for run in started if run.settings["content"]
+    }
+    for (
+        run
+    ) in started:  # an older run has only the fingerprint of a sample, which is enough where that fits one content
+        fitting = [content for sampled, content in contents if sampled == run.settings["data_fingerprint"]]
+        if run.settings["content"] is None and len(fitting) == 1:
+            run.settings["content"] = fitting[0]
     tasks = _group(started, lambda key: selection.tells_apart(key) and not key.startswith(_OF_THE_METHOD))
     comparisons, labels = [], set[str]()
     for task, runs in tasks:
@@ -340,7 +363,7 @@ def _choose(label: str, optimizer: str, exchange: str, runs: list[RunRecord], se
         best.notes.append(note + edge(partial(_chosen, key), tried))
     best.notes += [f"{len(candidates)} settings tried"] if len(candidates) > len(grid) else []
     codes = [code for entry in candidates for run in entry.runs for code in run.code]
-    best.notes += ["the code changed between its runs"] if any(changes(codes[0], code) for code in codes) else []
+    best.notes += dict.fromkeys(f"between its runs, {change}" for code in codes for change in changes(codes[0], code))
     return [best]
 
 

@@ -169,7 +169,7 @@ def remove_figures(folder: Path) -> None:
     endings = ["", "-lr", "-diagnosis", *(f"-{metric}-by-{axis}" for metric in _TITLES for axis in _AXES)]
     for table in folder.glob("[0-9]*-*.csv"):
         with suppress(UsageError, ValueError):
-            if table.stem == file_name(int(table.stem.partition("-")[0]), Plotted.from_csv(table).title.lstrip("'")):
+            if table.stem == file_name(int(table.stem.partition("-")[0]), Plotted.from_csv(table).title):
                 for name in (f"{table.stem}{ending}.{kind}" for ending in endings for kind in ("png", "pdf")):
                     (folder / name).unlink(missing_ok=True)
                 table.unlink()

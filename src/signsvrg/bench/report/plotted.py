@@ -11,16 +11,14 @@ import numpy as np
 
 from signsvrg.bench import UsageError
 from signsvrg.bench.report import palette
+from signsvrg.bench.runs import as_cell, from_cell
 
 # CSV that is safe to open.
 
 
 def as_csv(rows: Sequence[Sequence[object]]) -> str:
-    def inert(cell: object) -> object:  # a spreadsheet would run such text as a formula
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
     text = io.StringIO()
-    csv.writer(text).writerows([inert(cell) for cell in row] for row in rows)
+    csv.writer(text).writerows(map(as_cell, row) for row in rows)
     return text.getvalue()
 
 
@@ -91,7 +89,7 @@ class Plotted:
         groups = defaultdict(list)
         try:
             with path.open(encoding="utf-8-sig", newline="") as file:
-                rows = list(csv.DictReader(file))
+                rows = [{key: from_cell(cell) for key, cell in row.items()} for row in csv.DictReader(file)]
             for row in rows:
                 groups[row["method"], row["colour"], int(row["line"]), row["metric"], bool(row[RATE])].append(row)
             plotted = cls(rows[0]["title"])

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from signsvrg.bench.report.comparison import COSTS, Comparison, Entry, RunRecord, costs_to_reach
@@ -150,10 +151,24 @@ _SPECIAL = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textas
 _SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {c: f"\\{c}" for c in "#$%&_{}"}
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau"
 _SPECIAL |= {chr(ord("α") + at): f"$\\{name}$" for at, name in enumerate(_GREEK.split()) if name != "o"}
+_SPECIAL |= {"Δ": r"$\Delta$", "Σ": r"$\Sigma$", "−": "$-$", "≤": r"$\le$", "≥": r"$\ge$", "→": r"$\to$", "²": "$^2$"}
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
+)
 
 
 def _tex_escaped(text: str) -> str:
-    return "".join(_SPECIAL.get(character, character) for character in " ".join(text.split()))
+    return "".join(map(_tex_character, " ".join(unicodedata.normalize("NFC", text).split())))
+
+
+def _tex_character(character: str) -> str:
+    """pdfLaTeX stops at a character that its default font lacks, so that is shown by its code point."""
+    base, *accents = list(unicodedata.normalize("NFD", character))
+    if character in _SPECIAL or character.isascii() or character in "ßæÆøØœŒłŁ±×÷°–—‘’“”":
+        return _SPECIAL.get(character, character)
+    if base.isascii() and len(accents) == 1 and accents[0] in _ACCENTS:
+        return f"\\{_ACCENTS[accents[0]]}{{{base}}}"
+    return f"U+{ord(character):04X}"
 
 
 def _decimals(figures: Sequence[Figure], least: int, most: int) -> int:

@@ -15,5 +15,6 @@ test_time_augmentation: false  # also report test_accuracy_tta
 partition: iid  # iid, by_label or dirichlet
 dirichlet_alpha: 0.5
 image_size: null  # imagefolder: a side or [height, width]; null: the commonest size, at most 224
+csv: null  # arguments of pandas.read_csv for CSV files, such as {sep: ";", encoding: utf-16}
 memory_limit_gb: 2  # imagefolder: stream from disk above this
 workers: 2  # for each rank, when streaming
