@@ -204,9 +204,9 @@ def everything():
     copies, printed = most_model_copies(sync_every="auto")
     found["copies"] = copies, most_model_copies(**chosen_from(printed))[0], chosen_from(printed)["sync_every"]
     for name in ("adamw", "eigensign"):
-        found["preset", name] = heard(lambda name=name: fit("svrg_very_slow_link", 2, Net(optimizer=OPTIMIZERS[name])))[
-            2
-        ]
+        found["preset", name] = heard(
+            lambda name=name: fit({"sync_every": 8, "orthogonalize": True}, 2, Net(optimizer=OPTIMIZERS[name]))
+        )[2]
     found |= {cosine: heard(partial(agreement_at, cosine)) for cosine in (1, 0, -0.9)}
     found |= {shares: heard(partial(conflict_at, *shares)) for shares in CONFLICTS}
     found["stored"] = stored_models(), stored_models(sync_every=4, overlap_steps=3)
@@ -274,8 +274,8 @@ def test_the_shortest_round_repeats_with_other_options(option, expected):
 
 
 @pytest.mark.parametrize("name", ["adamw", "eigensign"])
-def test_the_very_slow_preset_warns_an_optimizer_with_even_steps(name):
-    assert any("svrg_auto" in each for each in outcomes()[0]["preset", name]) == (name == "eigensign")
+def test_orthogonalizing_warns_an_optimizer_with_even_steps(name):
+    assert any("spoils" in each for each in outcomes()[0]["preset", name]) == (name == "eigensign")
 
 
 @pytest.mark.parametrize("cosine", [1, 0, -0.9])

@@ -97,7 +97,7 @@ def plain():
 
     rank = Rank()
     for parameter in rank.module.x.values():
-        parameter.register_hook(lambda _: events.append("gradient"))
+        parameter.register_post_accumulate_grad_hook(lambda _: events.append("gradient"))
     vars(dist).update(all_gather=all_gather, all_to_all_single=all_to_all_single)
     results = rank.run(range(STEPS - 1))
     events.clear()

@@ -100,7 +100,7 @@ def still_weights(how):
     return float((moved * (1 - keep)).max()), float((moved * keep).max())
 
 
-STILL = ("unseen tokens", "pruned", "pruned, local steps")
+STILL = ("unseen tokens", "pruned", "pruned, local steps", "hook, local steps")
 
 
 def descend(model, optimizer, steps, after=lambda: None):
@@ -319,7 +319,7 @@ def everything():
     found = {how: [thrown_away(how, compressed) for compressed in (True, False)] for how in THROWN_AWAY}
     found |= {edit: edited(*edit) for edit in EDITS} | {kind: through_dcp(kind) for kind in ("hook", "local")}
     found["masked"] = masked(False), masked(True)
-    found |= {how: still_weights(how) for how in (*STILL, "hook, local steps")}
+    found |= {how: still_weights(how) for how in STILL}
     found |= {name: grown(settings) for name, settings in GROWN.items()}
     found |= {each.__name__: each() for each in (wrapped_deep_inside, sending_by_itself)}
     rest = with_teacher, wrapped_afterwards, reference, copies, under_fabric, under_accelerate, under_transformers
@@ -350,10 +350,6 @@ def test_unseen_rows_and_weights_that_are_masked_in_the_forward_pass_stay_still(
     masked, others = outcomes()[0][how]
     assert masked == 0
     assert others > 0.1
-
-
-def test_under_local_steps_a_mask_on_the_gradient_is_not_enough():
-    assert outcomes()[0]["hook, local steps"][0] > 0
 
 
 @pytest.mark.parametrize("edit", EDITS, ids=str)

@@ -60,7 +60,7 @@ class Worker(LightningModule):
 def train(optimizer, exchange, ranks, epochs=EPOCHS, resume=None):
     strategy = SVRGStrategy(exchange, **({"find_unused_parameters": True} if exchange == "allreduce" else {}))
     callbacks = [SVRGCallback()] if OPTIMIZERS[optimizer][0] is SignSVRG else []
-    callbacks += [SVRGCallback(every_n_steps=4)] if optimizer == "adaptive" else []  # its sample is all six batches
+    callbacks += [SVRGCallback(4, 0.5 if exchange == "allreduce" else None)] if optimizer == "adaptive" else []
     options = {"max_epochs": epochs, "accumulate_grad_batches": WINDOW, "use_distributed_sampler": False}
     trainer = Trainer(**QUIET, **options, strategy=strategy, devices=ranks, callbacks=callbacks)
     trainer.fit(Worker(optimizer), ckpt_path=resume)

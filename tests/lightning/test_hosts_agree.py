@@ -93,7 +93,7 @@ def snapshot_settings():
         for name, (options, _) in SNAPSHOT_DIFFERENCES.items()
     }
     found["no callback"] = refusal(lambda: fit({}, 8, callbacks=[SVRGCallback()][:rank]))
-    found["sample sizes"] = with_snapshots({}, **first, reference_batches=2 + rank, coefficient=[1, None][rank])
+    found["sample sizes"] = with_snapshots({}, **first, reference_batches=2 + rank, coefficient=["auto", None][rank])
     model = DistributedDataParallel(network())
     arguments = model, adamw(model.parameters()), lambda _: None, DataLoader(range(4))
     return found | {"reducer": refusal(lambda: VarianceReducer(*arguments, every_n_steps=4 + rank))}

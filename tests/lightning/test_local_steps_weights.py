@@ -142,11 +142,6 @@ SWAPS = [
 ]
 
 
-class Shrinks(Callback):
-    def on_train_epoch_end(self, trainer, module):
-        module.net[0].weight.data.mul_(0.5)
-
-
 class Shadowed(Net):
     def __init__(self):
         super().__init__()
@@ -174,7 +169,7 @@ class FirstRankLoads(Callback):
 
 
 def callbacks():
-    found = {"calm": warned_fit(Validated()), "shrunk": warned_fit(Validated(), Shrinks())}
+    found = {"calm": warned_fit(Validated())}
     found |= {hooks: warned_fit(Validated(), swapping(*hooks)) for hooks in SWAPS}
     found["loaded"] = warned_fit(Validated(), FirstRankLoads())[0]
     found["buffer"] = warned_fit(Shadowed())
@@ -214,16 +209,11 @@ def test_it_resumes_exactly_and_the_ranks_end_with_the_same_batch_statistics(nam
 @pytest.mark.parametrize("hooks", SWAPS, ids=" to ".join)
 def test_storing_and_restoring_the_weights_does_not_change_the_run(hooks):
     assert_all_equal([rank[name][0] for rank in outcomes() for name in ("calm", hooks)])
-    said = outcomes()[0][hooks][1]
-    assert ("Swap them in on_validation_start" in said) == (hooks[0] == "on_train_batch_end")
-    assert "editing()" not in said
 
 
-def test_an_edit_between_epochs_and_an_average_in_a_buffer_are_warned_of():
+def test_an_average_in_a_buffer_is_warned_of():
     first = outcomes()[0]
-    assert first["shrunk"][1].count("strategy.editing()") == 1
     assert first["buffer"][1].count("Buffers that change, such as average") == 1
-    assert "editing()" not in first["calm"][1]
     assert "Buffers" not in first["calm"][1]
 
 

@@ -109,7 +109,7 @@ def test_pytorch_lightning_trainer():
     ("build", "message"),
     [
         (lambda: SVRGCallback(every_n_steps=0), "every_n_steps: 0"),
-        (lambda: SVRGCallback(coefficient=-1), "coefficient: -1"),
+        (lambda: SVRGCallback(coefficient=-1), "coefficient .*: -1"),
         (lambda: SVRGStrategy(exchange="median"), "allreduce, onebit, twobit, fp16, powersgd, topk, mean, vote"),
         (lambda: SVRGStrategy(exchange="mean", ddp_comm_hook=torch.add), "ddp_comm_hook"),
     ],

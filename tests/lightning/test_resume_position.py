@@ -154,7 +154,7 @@ def whole_and_resumed():
         run(f"broken{number}", LOADERS[loader], saving, dies_at, **options)
         found[loader, save] = whole, run(f"broken{number}", LOADERS[loader], saving, **options)
     unknown = lambda: DataLoader(Noisy(), BATCH, sampler=Backwards()), False
-    found["unknown"] = [run("unknown", unknown, {"every_n_train_steps": 9}, dies_at) for dies_at in (10, None)][1]
+    found["unknown"] = [run("unknown", unknown, {"every_n_train_steps": 9}, dies_at) for dies_at in (10, None)]
     return found
 
 
@@ -179,8 +179,9 @@ def test_a_plateau_scheduler_misses_no_epoch(save):
     assert resumed["plateau steps"] == whole["plateau steps"] == 3
 
 
-def test_any_other_loader_gets_a_warning():
-    assert any("3 batches into an epoch" in each for each in outcomes()[0]["unknown"]["warnings"])
+def test_a_sampler_of_the_users_goes_on_at_the_right_batch():
+    broken, resumed = outcomes()[0]["unknown"]
+    assert resumed["seen"][9] == broken["seen"][9]
 
 
 def save_after_fit(trainer):
@@ -277,12 +278,11 @@ def saved_within_a_step():
     return [(fit(loader, callbacks=[SavesAfterBatch(*place)]), fit(loader)) for loader, place in cases]
 
 
-def test_a_step_that_a_save_has_split_gets_all_its_batches_or_a_warning():
-    *stock, (_, (_, said)) = Job(2, saved_within_a_step, per_host=1, disks=["a", "b"]).results()[0]
-    for (whole, _), (resumed, warnings) in stock:
+def test_a_step_that_a_save_has_split_gets_all_its_batches():
+    found = Job(2, saved_within_a_step, per_host=1, disks=["a", "b"]).results()[0]
+    for (whole, _), (resumed, warnings) in found:
         assert whole.all() and torch.equal(resumed, whole)
         assert not warnings
-    assert len(said) == 1 and "after 2 of a step's accumulated batches" in said[0]
 
 
 def stage(deaths, length):

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 
 from signsvrg import AdaptiveSignSVRG, SVRGCallback, VarianceReducer, in_extra_pass
 
-STRICT = functools.partial(SVRGCallback, every_n_steps=PERIOD, on_mismatch="error")
+STRICT = functools.partial(SVRGCallback, every_n_steps=PERIOD, coefficient=1, on_mismatch="error")
 IN_ORDER = functools.partial(loader, shuffle=False)
 MASK = torch.arange(4) % 2
 

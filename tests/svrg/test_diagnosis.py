@@ -96,7 +96,9 @@ def on_unlike_shards():
     for unused in False, True:
         strategy = SVRGStrategy(find_unused_parameters=unused)
         place = {"devices": 2, "strategy": strategy, "use_distributed_sampler": False, "max_epochs": 4}
-        found[unused] = diagnosed(in_order(INDEX[10 * rank :][:10]), {"every_n_steps": PERIOD}, **place)
+        found[unused] = diagnosed(
+            in_order(INDEX[10 * rank :][:10]), {"every_n_steps": PERIOD, "coefficient": 1}, **place
+        )
     place["strategy"] = plain = SVRGStrategy(find_unused_parameters=True)
     steps = fit(Regression(), in_order(INDEX[10 * rank :][:10]), **place)
     torch.testing.assert_close(found[True][0][-1]["state"], steps[-1]["state"], rtol=0, atol=0)

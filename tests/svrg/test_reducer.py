@@ -78,7 +78,9 @@ def test_at_most_three_parameter_sized_buffers():
 
     model.weight.register_post_accumulate_grad_hook(count)
     batches = [torch.randn(2, 37)]
-    reducer = VarianceReducer(model, optimizer, lambda batch: model(batch).square().mean(), batches)
+    reducer = VarianceReducer(
+        model, optimizer, lambda batch: model(batch).square().mean(), batches, store_gradients=False
+    )
     for number in range(9):
         reducer.backward(batches[0], accumulate=number == 1)
         if number:

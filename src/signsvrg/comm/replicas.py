@@ -230,7 +230,7 @@ class Monitor:
             "hosts would avoid that."
             if goes_over
             else "Unless training has converged, local steps will end far behind. Shuffle the data across the hosts, "
-            f"or use svrg_auto, which then averages at every step.{milder}"
+            f"or average at every step with svrg_slow_link.{milder}"
         )
         self._warn_once(
             "cancel",

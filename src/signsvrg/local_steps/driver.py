@@ -72,7 +72,10 @@ def rank_state(rounds: Rounds) -> RankState:
         "message": rounds.message and rounds.message.state_dict(),
     }
     own: dict[str, Any] = {"residuals": rounds.averager.state_dict(), "buffers": {}}
-    own |= {"edits": rounds.edits.state_dict(), "gradients": rounds.gradients and rounds.gradients.state_dict()}
+    own |= {
+        "edits": rounds.edits.state_dict([tensors[name] for name in rounds.covered]),
+        "gradients": rounds.gradients and rounds.gradients.state_dict(),
+    }
     if rounds.topology.inner.size > 1:  # a member's running statistics are its own
         own["buffers"] = {
             name: tensors[name].to("cpu", copy=True) for name in buffers if name in rounds.buffers.changing
@@ -283,6 +286,7 @@ class RoundExchange(Exchange):
         self.rounds.after_step(optimizer)
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
+        self._swaps.resume_training()  # the forward pass comes only inside the step
         with self.stepping(optimizer) as corrected, ExitStack() as stack:
             if self.settings.correct_drift:
                 stack.callback(shadow(optimizer, "step", partial(corrected, optimizer.step)))

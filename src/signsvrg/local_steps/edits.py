@@ -28,15 +28,16 @@ class Edits:
         self._since, self._sent = torch.zeros(2, len(parameters), device=topology.device)
         self._arrival: Arrival | None = None
 
-    def _now(self) -> Tensor:
-        return torch.stack(torch._foreach_norm([local(p).detach() for p in self._parameters], 2, self._dtype))
+    def _now(self, weights: Sequence[Tensor] | None = None) -> Tensor:
+        tensors = [local(each).detach().to(self._topology.device) for each in weights or self._parameters]
+        return torch.stack(torch._foreach_norm(tensors, 2, self._dtype))
 
     def mark(self) -> None:
         """The weights are as training has left them."""
         self._norms = self._now() if self._parameters else None
 
-    def _with_latest(self) -> Tensor:
-        return self._since if self._norms is None else self._since + ((self._now() - self._norms).abs() > 0)
+    def _with_latest(self, weights: Sequence[Tensor] | None = None) -> Tensor:
+        return self._since if self._norms is None else self._since + ((self._now(weights) - self._norms).abs() > 0)
 
     def look(self) -> None:
         self._since, self._norms = self._with_latest(), None
@@ -67,8 +68,9 @@ class Edits:
         shards = self._topology.shards
         return list(compress(self._parameters, (shards.sum_vector_(flags.clone()) if shards else flags).tolist()))
 
-    def state_dict(self) -> dict[str, Any]:
-        return to_host({"since": self._with_latest(), "sent": self._sent}, copy=True)
+    def state_dict(self, own_weights: Sequence[Tensor]) -> dict[str, Any]:
+        """The model may be showing others at the moment."""
+        return to_host({"since": self._with_latest(own_weights), "sent": self._sent}, copy=True)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._since, self._sent = (state[name].to(self._topology.device, copy=True) for name in ("since", "sent"))
