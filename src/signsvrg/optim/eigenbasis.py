@@ -161,6 +161,9 @@ def decompose(covariances: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors, with NaN for a matrix on which the solver fails."""
     try:
         return torch.linalg.eigh(covariances)
+    except NotImplementedError:  # a Mac's GPU had none until 2026
+        values, vectors = decompose(covariances.cpu())
+        return values.to(covariances.device), vectors.to(covariances.device)
     except torch.linalg.LinAlgError:
         if len(covariances) == 1:
             failed = torch.full_like(covariances, torch.nan)

@@ -84,7 +84,7 @@ class Engine:
             require_same_on_all_ranks(self._options.shared_by_ranks(), self._link.uncounted())
         draws = self._new_draws()
         draws.require_end(whole := self._objective.full_pass(0, False, draws))
-        self.schedule = Schedule(self._options, whole, self._link)
+        self.schedule = Schedule(self._options, whole, self._link, batches_a_step)
         # DDP would not count a weight as used that only the stored gradient reaches.
         may_store = not (self._replica and self._replica.notes_use) and self._options.gradient_budget
         self._stored = StoredGradients(self._options.gradient_budget if may_store and self._may_store(whole) else 0)
@@ -308,7 +308,9 @@ class Engine:
         if self._estimates_variance:
             self._meter.expect(terms or [])
         if terms:  # only now, since the user's hooks have to see a gradient as the real pass would give it
-            torch._foreach_mul_([term for _, term in terms], -self._alpha)
+            parameters, gradients = zip(*terms, strict=True)
+            # Into new memory: under CUDA graphs, the next forward pass overwrites a backward pass's results.
+            terms = list(zip(parameters, torch._foreach_mul(gradients, -self._alpha), strict=True))
         # Where the snapshot would have skipped this batch, μ leaves it out too, and g stands alone.
         self._pending = ([], 0.0) if terms is None else (terms, scale * rho)
         self._hooks.begin_real_pass()
@@ -371,7 +373,8 @@ class Engine:
         """The factors of g̃ and μ. They differ only if the optimizer says so."""
         coefficient = self._options.coefficient
         if coefficient == "auto":  # at the snapshot itself, g̃ is g
-            coefficient = 1.0 if self._at_snapshot and self._meter.is_measured else self._meter.alpha
+            best = (1.0 if self._at_snapshot else self._meter.alpha) * self.schedule.trust_in_sample
+            coefficient = best if self._meter.is_measured else self._meter.alpha
         elif callable(coefficient):
             coefficient = float(coefficient(self.steps - 1))
             require_number(f"coefficient at step {self.steps - 1}", coefficient)

@@ -8,7 +8,7 @@ import random
 import signal
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -103,9 +103,11 @@ def positions(devices: Iterable[torch.device], generators: Iterable[Any]) -> lis
 
 
 @contextmanager
-def replayed(devices: Iterable[torch.device] = (), generators: Iterable[Any] = ()) -> Iterator[None]:
+def replayed(devices: Collection[torch.device] = (), generators: Collection[Any] = ()) -> Iterator[None]:
     """Afterwards those generators draw the same numbers again."""
     rewind = remember(devices, generators)
+    if devices or generators:  # cuDNN's RNNs seed their dropout anew after this, so both passes have to begin with it
+        rewind()
     try:
         yield
     finally:

@@ -101,13 +101,19 @@ class Options:
 class Schedule:
     """Tells when the count of steps, an epoch or the optimizer calls for a snapshot. All ranks get one answer."""
 
-    def __init__(self, options: Options, whole: Pass, link: Link | None) -> None:
+    def __init__(self, options: Options, whole: Pass, link: Link | None, batches_a_step: int) -> None:
         self._options = options
         # Ranks must turn the epoch together, even if their shards differ.
         batches = self.own_batches = whole.epoch or whole.batches
-        counts = [batches or 0, batches is None]
-        total, endless = link.uncounted().sum_numbers(counts) if link else counts
+        counts = [batches or 0, batches is None, options.sampled_batches or 0]
+        total, endless, sampled = link.uncounted().sum_numbers(counts) if link else counts
         self.epoch_length = None if endless else max(round(total / (link.size if link else 1)), 1)
+        # A sampled μ has an error of its own, which unlike a batch's adds up over all the steps until the next one.
+        # This factor on the measured α makes the variance of their sum least.
+        self.trust_in_sample = 1.0
+        if sampled := sampled / (link.size if link else 1):
+            served = (options.every_n_steps or 0) * batches_a_step or self.epoch_length or sampled
+            self.trust_in_sample = 1 / (1 + served / sampled * max(1 - sampled / (self.epoch_length or math.inf), 0))
 
     def may_last(self, optimizer: SnapshotHooks, latest: Snapshot) -> bool:
         """Whether a snapshot can stay for long after its epoch."""
