@@ -7,6 +7,7 @@
 4. With --momentum, the optimizer's own momentum, or its first beta, is tuned in the same way.
 5. The best settings run on the other seeds, and are printed with their figures.
 
+With objective=objective_value, that takes the place of validation data. A method that sets its own step is not tuned.
 A method is an optimizer with each exchange that the experiment sweeps, or a line of --methods. Run it again to resume.
 """
 
@@ -51,7 +52,7 @@ def merit(folder: Path, method: Sequence[str], known: dict[str, float], point: P
         try:
             if not (result := run(config, path, task=task)):
                 sys.exit("The study stops with that run. Launch it again to go on.")
-            known[name] = merit_of(result)
+            known[name] = -result["objective_value"] if config.objective == "objective_value" else merit_of(result)
         except FloatingPointError:  # a result like any other
             known[name] = -math.inf
     return known[name]
@@ -128,12 +129,12 @@ def main() -> None:
             method = [word for word in words if word != "keep_outer"]
             known: dict[str, float] = {}
             score, best = partial(merit, folder, [*overrides, *method], known), {}
-            if not options.untuned:
+            if not (options.untuned or configure([*overrides, *method]).sets_own_step):
                 best = tune(score, [*overrides, *method], scales, method == words, options.momentum)
             tried = max(len(known), 1)
-            figures = ", ".join(f"{abs(score(best, seed)):.4f}" for seed in range(options.seeds))
+            figures = ", ".join(f"{abs(score(best, seed)):.6g}" for seed in range(options.seeds))
             if os.environ.get("RANK", "0") == "0":
-                print(f"Best of {tried} for {' '.join(method)}: {best}. On validation data: {figures}", flush=True)
+                print(f"Best of {tried} for {' '.join(method)}: {best}. Its seeds: {figures}", flush=True)
     if os.environ.get("RANK", "0") == "0":
         from signsvrg.bench.report.cli import write_report
 

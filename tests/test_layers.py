@@ -18,6 +18,8 @@ LAYERS = {
         "conf",
         "schema",
         "task",
+        "losses",
+        "table",
         "models",
         "image_files",
         "image_sets",
@@ -29,8 +31,8 @@ LAYERS = {
     ],
 }
 LAYERS[""] += ["public", "theory", "check", "bench"]
-LAYERS["bench"] += ["tracking", "report", "baselines", "measure", "learner", "recorder", "checkpoints", "config"]
-LAYERS["bench"] += ["assembly", "run", "cli", "claims"]
+LAYERS["bench"] += ["tracking", "report", "baselines", "steering", "measure", "subject", "learner", "whole_batch"]
+LAYERS["bench"] += ["own_module", "recorder", "checkpoints", "config", "assembly", "run", "cli", "claims"]
 FILES = sorted(path.relative_to(SOURCE) for path in SOURCE.rglob("*.py") if path != SOURCE / "__init__.py")
 
 

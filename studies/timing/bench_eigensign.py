@@ -18,8 +18,8 @@ from torch.utils._pytree import tree_leaves
 
 from signsvrg import EigenSign
 from signsvrg.bench.conf import configs
-from signsvrg.bench.learner import build_optimizer
 from signsvrg.bench.models import gpt
+from signsvrg.bench.steering import build_optimizer
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 OPTIMIZERS = ("muon", "eigensign", "adamw", "soap", "splus")

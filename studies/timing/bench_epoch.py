@@ -20,8 +20,8 @@ from torch.nn.functional import cross_entropy
 
 from signsvrg.bench.cli import prepare
 from signsvrg.bench.conf import configs
-from signsvrg.bench.learner import build_optimizer
 from signsvrg.bench.run import run
+from signsvrg.bench.steering import build_optimizer
 from signsvrg.devices import wait_for_stream
 
 

@@ -19,6 +19,8 @@ from signsvrg import SVRGCallback
 from signsvrg.bench import assembly
 from signsvrg.bench.conf import configs
 from signsvrg.bench.feed import Feed, load_task
+from signsvrg.bench.learner import Learner
+from signsvrg.bench.steering import Steering
 from signsvrg.bench.task import Task
 
 BATCHES, TURNS = 24, 10
@@ -60,12 +62,13 @@ class LoadingTime(Profiler):
 def turn(task: Task, overrides: list[str], profiler: Profiler | None = None) -> Stopwatch:
     fixed = ["trainer.max_epochs=1", "trainer.limit_val_batches=0", "trainer.enable_progress_bar=false"]
     config = compose("config", [*sys.argv[1:], *fixed, "schedule.decay=constant", *overrides])
-    data, stopwatch = Feed(task, config.data, 0, 0, 1), Stopwatch()
+    data, stopwatch = Feed(task, config, 0, 1), Stopwatch()
     trainer = assembly.build_trainer(config, Path(), pauses_on_time=False)
     trainer.profiler = profiler or trainer.profiler
     reducer = SVRGCallback(dataloader=data.full_pass_dataloader) if config.variance_reduction.enabled else None
-    assembly.add_callbacks(trainer, reducer, stopwatch)
-    trainer.fit(assembly.build_learner(config, data), datamodule=data)
+    learner = Learner(config, data)
+    assembly.add_callbacks(trainer, reducer, stopwatch, Steering(config, learner))
+    trainer.fit(learner, datamodule=data)
     assert reducer is None or reducer.metrics()["snapshots"] == 1
     return stopwatch
 

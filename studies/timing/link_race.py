@@ -20,7 +20,9 @@ from signsvrg import SVRGStrategy
 from signsvrg.bench import assembly
 from signsvrg.bench.conf import configs
 from signsvrg.bench.feed import Feed, load_task
+from signsvrg.bench.learner import Learner
 from signsvrg.bench.measure import measure
+from signsvrg.bench.steering import Steering
 from signsvrg.bench.task import Task
 from signsvrg.comm.settings import PRESETS
 
@@ -94,8 +96,8 @@ class Course(Callback):
 def train(method: str, task: Task, lr: float, seed: int, most: int, timed: bool) -> dict[str, Any]:
     config, settings = configure(method, [f"optimizer.lr={lr}", f"seed={seed}"])
     size, accumulated = ORDER["ranks_per_host"], config.trainer.accumulate_grad_batches or 1
-    data = Feed(task, config.data, seed, size * int(os.environ["NODE_RANK"]) + int(os.environ["LOCAL_RANK"]), 2 * size)
-    course = Course(data, most, timed, accumulated)
+    data = Feed(task, config, size * int(os.environ["NODE_RANK"]) + int(os.environ["LOCAL_RANK"]), 2 * size)
+    course, learner = Course(data, most, timed, accumulated), Learner(config, data)
     trainer = Trainer(
         accelerator="cpu",
         max_epochs=config.trainer.max_epochs,
@@ -104,13 +106,13 @@ def train(method: str, task: Task, lr: float, seed: int, most: int, timed: bool)
         gradient_clip_val=config.trainer.gradient_clip_val,
         limit_val_batches=0,
         use_distributed_sampler=False,
-        callbacks=[course],
+        callbacks=[course, Steering(config, learner)],
         devices=size,
         num_nodes=2,
         strategy=SVRGStrategy(**settings, gradient_as_bucket_view=True),
         **dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False),
     )
-    trainer.fit(assembly.build_learner(config, data), datamodule=data)
+    trainer.fit(learner, datamodule=data)
     batches, clock, shortfall = course.arrival(trainer, config.measure_samples)
     parameters = sum(parameter.numel() for parameter in trainer.lightning_module.parameters())
     counted = getattr(trainer.strategy, "link_bits_sent", None)

@@ -1,6 +1,7 @@
 """Shards, batch order, augmentation, and the models' fit to any image."""
 
 import itertools
+from typing import get_args
 
 import pytest
 import torch
@@ -9,10 +10,11 @@ from hydra.utils import instantiate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from signsvrg.bench.feed import PARTITIONS, EpochBatches, partition
+from signsvrg.bench.feed import EpochBatches, partition
+from signsvrg.bench.schema import Partition
 
 
-@given(st.integers(20, 200), st.integers(10, 64), st.integers(1, 5), st.sampled_from(PARTITIONS))
+@given(st.integers(20, 200), st.integers(10, 64), st.integers(1, 5), st.sampled_from(get_args(Partition)))
 def test_an_epoch_visits_every_sample_once_in_step(samples, batch_size, ranks, kind):
     shards = partition(torch.arange(samples) % 7, ranks, kind, alpha=0.1, seed=0)
     plans = [EpochBatches(samples, batch_size, rank, ranks, seed=0) for rank in range(ranks)]

@@ -3,7 +3,6 @@
 import math
 import shutil
 import signal
-import warnings
 from collections import defaultdict
 from pathlib import Path
 
@@ -177,16 +176,19 @@ def test_a_compiled_network_takes_the_same_variance_reduced_steps(capfd):
     torch.testing.assert_close(weights("compiled"), weights("eager"), rtol=0, atol=1e-10)
 
 
-def launched(*arguments):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        command(*QUICK, "experiment=cifar10", "data=digits", "model=mlp", "optimizer=muon", "data.epochs=1", *arguments)
-    return " ".join(str(each.message) for each in caught)
-
-
-def test_a_run_without_decay_by_choice_is_warned_of_and_not_taken_for_the_recipes():
-    assert "optimizer=muon gets none" in on_ranks(1, launched, "optimizer.weight_decay=0.0")[0]
-    assert "weight decay" not in on_ranks(1, launched)[0]
+def test_a_run_without_decay_by_choice_is_not_taken_for_the_recipes():
+    for choice in ["optimizer.weight_decay=0.0"], []:
+        on_ranks(
+            1,
+            command,
+            *QUICK,
+            "experiment=cifar10",
+            "data=digits",
+            "model=mlp",
+            "optimizer=muon",
+            "data.epochs=1",
+            *choice,
+        )
     assert len(list(Path("runs").iterdir())) == 2
 
 

@@ -24,6 +24,8 @@ from helpers.image_files import (
 )
 from helpers.processes import free_port
 from helpers.runs import train, weights
+from torchvision import datasets
+from torchvision.datasets.utils import calculate_md5
 
 from signsvrg.bench import UsageError
 
@@ -122,17 +124,22 @@ def server(tmp_path):
         running.shutdown()
 
 
-def test_download(tmp_path, server):
+def test_download(tmp_path, server, monkeypatch):
     write_idx(tmp_path / "served", suffix=".gz", zipped=True)
-    write_cifar(tmp_path / "served", 10, archive=True)
+    archive = write_cifar(tmp_path / "served", 10, archive=True)
+    with pytest.raises(UsageError, match="corrupted"):  # these are not the official files
+        load("mnist", "data", *server)
+    sums = [(name, calculate_md5(tmp_path / "served" / name)) for name, _ in datasets.MNIST.resources]
+    monkeypatch.setattr(datasets.MNIST, "resources", sums)
+    monkeypatch.setattr(datasets.CIFAR10, "tgz_md5", calculate_md5(archive))
     for overrides in (server, ()):
         assert_holds(load("mnist", "data", *overrides), PIXELS[:, :1], LABELS, 50)
         assert_holds(load("cifar10", "data", *overrides), PIXELS, LABELS, 50)
 
 
-@pytest.mark.parametrize("failure", ["404", "error page", "refused"])
+@pytest.mark.parametrize("failure", ["404", "corrupted", "refused"])
 def test_failed_download_says_where_to_put_the_file(tmp_path, server, failure):
-    if failure == "error page":
+    if failure == "corrupted":
         (tmp_path / "served/cifar-10-python.tar.gz").write_bytes(HTML)
     closed = [f"data.mirror=http://127.0.0.1:{free_port()}"] if failure == "refused" else []
     with pytest.raises(UsageError, match=rf"{failure}.*put cifar-10-python\.tar\.gz in {tmp_path}/data"):

@@ -86,10 +86,15 @@ DEEP = {
 
 
 @pytest.mark.parametrize("form", [*DEEP, "turned"])
-def test_deep_and_turned_images_equal_the_plain_ones(form):
+def test_deep_and_turned_images_give_the_network_what_the_plain_ones_do(form):
+    def inputs(task):
+        return [task.prepare(s.__getitems__(range(len(s))), torch.float32) for s in (task.train, task.val, task.test)]
+
     convert, suffix = DEEP.get(form, (None, "tif"))
     task = saved_as(turned if form == "turned" else lambda a, path: Image.fromarray(convert(a)).save(path), suffix)
-    assert_holds(task, GREY[:, None].repeat(3, axis=1), np.arange(40) % 2, 30)
+    found = inputs(task)
+    shutil.rmtree("images")
+    torch.testing.assert_close(found, inputs(saved_as(lambda a, path: Image.fromarray(a).save(path), "png")))
 
 
 @pytest.mark.parametrize("ink", [0, 255])
@@ -153,7 +158,8 @@ def test_mnist_forms(form):
     Path("root/fashion-mnist").mkdir(parents=True)
     Path("root/fashion-mnist/train.csv").write_text("not this one")
     MNIST_FORMS[form]()
-    assert_holds(load("mnist", "root"), PIXELS[:, :1], LABELS, 50)
+    arguments = ["data.csv={sep:';'}"] * ("spreadsheet" in form)
+    assert_holds(load("mnist", "root", *arguments), PIXELS[:, :1], LABELS, 50)
 
 
 def test_a_test_file_without_labels_is_named():

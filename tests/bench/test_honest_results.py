@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from helpers.digits import network_and_data
 from helpers.processes import Job, on_ranks
 from helpers.runs import QUICK, ROOT, command, configure, train
 from PIL import Image
@@ -57,8 +58,14 @@ def with_own_modules(*arguments):
     command("--config-dir", "own", *arguments)
 
 
-def launch(*arguments):
-    return Job(1, with_own_modules, *SHORT, "model=own", *arguments).exit_codes()[0]
+def refusal(function, *arguments):
+    with pytest.raises(SystemExit) as stop:
+        function(*arguments)
+    return stop.value.code
+
+
+def launch(*arguments, flags=()):
+    return Job(1, with_own_modules, *flags, *SHORT, "model=own", *arguments).exit_codes()[0]
 
 
 def results():
@@ -81,12 +88,12 @@ def test_a_change_of_one_value_or_of_an_imported_module_trains_anew_and_keeps_th
     assert len(compare(find_runs(Path("runs")))) == 3
 
 
-def test_a_named_folder_refuses_edited_code_and_an_edited_optimizer_is_another_method_on_the_same_task(own, capfd):
+def test_a_named_folder_refuses_edited_code_and_an_edited_optimizer_is_another_method_on_the_same_task(own):
     optimizer = "optimizer._target_=own_optimizer.build"
     assert launch(optimizer, "run_dir=runs/named") == 0
     Path("own_optimizer.py").write_text(Path("own_optimizer.py").read_text() + "  # new")
-    assert launch(optimizer, "run_dir=runs/named") == 1
-    assert "own_optimizer has been edited" in capfd.readouterr().err
+    (said,) = on_ranks(1, refusal, with_own_modules, *SHORT, "model=own", optimizer, "run_dir=runs/named")
+    assert "own_optimizer has been edited" in said
     assert launch(optimizer, "seed=1") == 0
     (comparison,) = compare(find_runs(Path("runs")))
     assert [len(entry.runs) for entry in comparison.entries] == [1, 1]
@@ -111,7 +118,7 @@ def test_no_file_holds_a_secret(own, monkeypatch, fails):
     monkeypatch.setenv("HUB", "fromTheEnvironment")
     secrets = ["+model.network.api_key=typedOnTheLine", "+model.network.access='${oc.env:HUB}'"]
     secrets += ["data.mirror='https://mirror.invalid/x?signature=inTheQuery'", f"+model.network.fails={fails}"]
-    assert launch("-m", *secrets, "logger=wandb") == int(fails)
+    assert launch(*secrets, "logger=wandb", flags=["-m"]) == int(fails)
     written = b"".join(file.read_bytes() for file in Path("sweeps").rglob("*") if file.is_file())
     assert b"mirror.invalid" in written
     assert [word for word in (b"fromTheEnvironment", b"typedOnTheLine", b"inTheQuery") if word in written] == []
@@ -211,15 +218,16 @@ def test_an_optimizer_without_the_recipes_decay_stops_the_run():
         train("run", *SHORT, "+recipe.shrinkage=0.01", "~optimizer.weight_decay")
 
 
-@pytest.mark.parametrize("optimizer", ["torch.optim.Adam", "torch.optim.SGD"])
-def test_the_gradient_norm_is_that_of_the_penalized_objective(optimizer):
-    settings = ("optimizer=sgd", f"optimizer._target_={optimizer}", "~optimizer.momentum", "~optimizer.nesterov")
-    settings += ("optimizer.lr=0.02", "optimizer.weight_decay=1", "model.network.hidden=[]", "full_batch=true")
-    assert (
-        train("run", *settings, "trainer.max_epochs=250", "data.batch_size=2000", "measure_every_n_epochs=0")[
-            "grad_norm_l2"
-        ]
-        < 0.05
+@pytest.mark.parametrize(("optimizer", "is_penalty"), [("Adam", True), ("SGD", True), ("AdamW", False)])
+def test_the_objective_and_its_gradient_are_those_that_the_optimizer_minimizes(optimizer, is_penalty):
+    settings = (f"optimizer._target_=torch.optim.{optimizer}", "~optimizer.momentum", "~optimizer.nesterov")
+    result = train("run", *SHORT, *settings, "optimizer.lr=0.01", "optimizer.weight_decay=0.3")
+    network, inputs, labels = network_and_data("run")
+    penalty = 0.15 * is_penalty * sum(p.square().sum() for p in network.parameters())
+    (objective := torch.nn.functional.cross_entropy(network(inputs), labels) + penalty).backward()
+    norm = torch.nn.utils.get_total_norm([p.grad for p in network.parameters()])
+    assert (result["objective_value"], result["grad_norm_l2"]) == pytest.approx(
+        (objective.item(), norm.item()), rel=1e-4
     )
 
 
@@ -238,10 +246,10 @@ def test_a_diverged_job_does_not_stop_an_agent(monkeypatch):
     assert [json.loads(file.read_text())["status"] for file in Path().rglob("failure.json")] == ["diverged"]
 
 
-def test_a_search_in_the_wrong_direction_is_refused(capfd):
-    search = "-m", "hydra/sweeper=optuna", "objective=val_loss", "hydra.sweeper.direction=maximize"
-    assert Job(1, command, *SHORT, *search, "optimizer.lr=choice(0.1,1)").exit_codes() == [1]
-    assert "the direction is minimize" in capfd.readouterr().err
+def test_a_search_in_the_wrong_direction_is_refused():
+    search = "hydra/sweeper=optuna", "objective=val_loss", "hydra.sweeper.direction=maximize"
+    (said,) = on_ranks(1, refusal, command, "-m", *SHORT, *search, "optimizer.lr=choice(0.1,1)")
+    assert "the direction is minimize" in said
 
 
 def other_smoothing_on_each_rank():

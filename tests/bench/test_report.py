@@ -29,7 +29,8 @@ def write_run():
     def write(name, *, lr=0.1, seed=0, val=0.9, test=0.5, status="finished", fingerprint="f", more=(), **changes):
         folder = RunFolder(Path("sweep") / name)
         config = base | {"seed": seed, "optimizer": base["optimizer"] | {"lr": lr}} | changes
-        folder.write("run", {"data_fingerprint": fingerprint, "ranks": 1, "config": config, "code": []})
+        origin = {"data_fingerprint": fingerprint, "content": fingerprint, "code": [], "former_defaults": {}}
+        folder.write("run", {**origin, "ranks": 1, "config": config, "extended": False})
         folder.history.write_text(
             f"step,epoch,seconds,train_loss\n5,0.5,1,\n10,1,{2 + seed},{4 + 2 * seed}\n20,2,6,1\n"
         )
@@ -165,7 +166,7 @@ def test_figures_are_drawn_again_from_their_table_alone(write_run, monkeypatch):
     (by_rate,) = plotted.by_rate
     assert (by_rate.axes["lr"].tolist(), by_rate.mean.tolist()) == ([0.01, 0.1, 1.0], [0.6, 0.975, 0.97])
     low, high = figures.accuracy_limits(plotted.curves("val_accuracy"))
-    assert figures.logit([0.95]) < low < high < figures.logit([0.985])
+    assert low < figures.logit([0.1]) < figures.logit([0.976]) < high  # the whole curve
     monkeypatch.setattr(sys, "argv", ["signsvrg-report", "again.csv"])
     main()
     for end in (".png", "-lr.png"):

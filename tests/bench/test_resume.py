@@ -139,7 +139,10 @@ def test_other_data_a_second_process_and_a_future_format_are_refused():
     with FileLock("run/.lock"):
         assert Job(1, train, "run", "trainer.max_epochs=2").exit_codes() == [1]
     record = json.loads(Path("run/run.json").read_text())
-    for change, message in (({"data_fingerprint": "other"}, "data_fingerprint"), ({"format_version": 99}, "Upgrade")):
+    for change, message in (
+        ({"data_fingerprint": "other"}, "content has changed"),
+        ({"format_version": 99}, "Upgrade"),
+    ):
         Path("run/run.json").write_text(json.dumps(record | change))
         with pytest.raises(UsageError, match=message):
             train("run", "trainer.max_epochs=2")

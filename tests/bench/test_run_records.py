@@ -1,10 +1,11 @@
 """What a run records beyond its own figures: its code, its diagnoses, and what a user's callback logs."""
 
+import io
 import json
 import shutil
 import subprocess
 import sys
-import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ from helpers.runs import ROOT, TIMES, rows, train, weights
 from helpers.wandb_files import read_offline_run
 from lightning.pytorch import Callback
 
+from signsvrg.bench import UsageError
 from signsvrg.bench.report.comparison import compare, find_runs
 from signsvrg.bench.report.workspace import build_workspace
 
@@ -23,16 +25,18 @@ OPTIMIZER = (
 MINE = ("optimizer=sgd", "optimizer._target_=mine.sgd", "data.epochs=1")
 
 
-def warned(folder, *overrides):
+def told(folder, *overrides):
     sys.path.insert(0, "own")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        train(folder, *overrides)
-    return " ".join(str(each.message) for each in caught if "code has changed" in str(each.message))
+    with redirect_stdout(io.StringIO()) as output:
+        try:
+            train(folder, *overrides)
+        except UsageError as error:
+            print(error)
+    return " ".join(line for line in output.getvalue().splitlines() if line.startswith("Since"))
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
-def test_a_change_to_the_users_code_or_to_a_version_is_told():
+def test_an_edit_of_the_users_code_is_refused_and_an_upgrade_is_told():
     Path("own").mkdir()
     Path("own/mine.py").write_text(OPTIMIZER)
     Path("own/helper.py").write_text("GAIN = 1\n")
@@ -40,24 +44,22 @@ def test_a_change_to_the_users_code_or_to_a_version_is_told():
     for words in "init -q", "add .", "commit -qm first":
         subprocess.run([*git, *words.split()], check=True)
     commit = subprocess.check_output([*git, "rev-parse", "HEAD"], text=True).strip()
-    assert on_ranks(1, warned, "sweep/run", *MINE) == [""]
+    assert on_ranks(1, told, "sweep/run", *MINE) == [""]
     run = json.loads(Path("sweep/run/run.json").read_text())
     assert run["code"][0]["commits"]["mine"] == commit
     assert torch.__version__.startswith(run["code"][0]["versions"]["torch"])
 
     Path("own/helper.py").write_bytes(b"GAIN = 1\r\n")
     Path("own/unused.py").write_text("")
-    assert on_ranks(1, warned, "sweep/run", *MINE) == [""]
+    assert on_ranks(1, told, "sweep/run", *MINE) == [""]
     Path("own/helper.py").write_text("GAIN = 0.5\n")
-    (said,) = on_ranks(1, warned, "sweep/run", *MINE)
-    assert f"helper has been edited since commit {commit[:10]}. Its result is that of the old code" in said
-    assert "goes on with the new code" in on_ranks(1, warned, "sweep/run", *MINE, "data.epochs=2")[0]
-    assert "the code changed between its runs" in compare(find_runs(Path("sweep")))[0].entries[0].notes
+    assert "helper has been edited. Undo that" in on_ranks(1, told, "sweep/run", *MINE, "data.epochs=2")[0]
 
+    Path("own/helper.py").write_text("GAIN = 1\n")
     run["code"][0]["versions"]["torch"] = "2.0.0"
-    run["config"]["trainer"]["max_epochs"] = 2
     Path("sweep/run/run.json").write_text(json.dumps(run))
-    assert "torch 2.0.0 is now" in on_ranks(1, warned, "sweep/run", *MINE, "data.epochs=2")[0]
+    assert "torch 2.0.0 is now" in on_ranks(1, told, "sweep/run", *MINE, "data.epochs=2")[0]
+    assert "between its runs, torch 2.0.0 is now" in compare(find_runs(Path("sweep")))[0].entries[0].notes[-1]
 
 
 class Logging(Callback):

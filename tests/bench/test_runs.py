@@ -174,7 +174,7 @@ def test_the_cifar_recipe_decays_in_steps_and_spares_norms_and_biases():
 
 
 @pytest.mark.parametrize(("experiment", "shrinkage"), [("cifar10", 1e-4), ("cifar100", 5e-4)])
-@pytest.mark.parametrize("name", [*OPTIMIZERS, "muon", "soap", "splus", "sgd optimizer_name=renamed"])
+@pytest.mark.parametrize("name", sorted({*OPTIMIZERS, "sgd optimizer_name=renamed"} - {"lbfgs", "signsvrg_solver"}))
 def test_a_recipes_optimizers_shrink_the_weights_alike(experiment, shrinkage, name):
     optimizer = configure(f"experiment={experiment}", *f"optimizer={name}".split()).optimizer
     gain = 1 / (1 - optimizer.momentum) if name.startswith("sgd") else 1

@@ -76,13 +76,14 @@ def test_a_value_that_cannot_be_meant_is_refused_by_its_key(override):
     ("key", "nearest"),
     [
         ("lr", "optimizer.lr"),
+        ("epochs", "data.epochs"),
         ("variance_reduction.enable", "variance_reduction.enabled"),
         ("data.batchsize", "data.batch_size"),
         ("schedule.warmup", "schedule.warmup_steps"),
     ],
 )
 def test_a_key_that_nothing_reads_is_named(key, nearest):
-    with pytest.raises(UserWarning, match=rf"the key {key}\. Did you mean {nearest}\?"):
+    with pytest.raises(UsageError, match=rf"the key {key}\. Did you mean {nearest}\?"):
         settled(f"+{key}=8")
 
 

@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 
 from signsvrg.bench import tracking
 from signsvrg.bench.report.workspace import build_workspace
-from signsvrg.bench.runs import RunFolder, variant_name
+from signsvrg.bench.runs import Origin, RunFolder, variant_name
 
 SHORT = ("logger=wandb", "optimizer=sgd", "trainer.max_epochs=2")
 
@@ -93,7 +93,8 @@ def test_a_sweeps_agent_runs_the_shipped_file_and_gets_each_job_under_its_own_id
 
 def claim(folder):
     run = json.loads(Path(folder, "run.json").read_text())
-    return run["config"], {key: run[key] for key in ("data_fingerprint", "ranks")}, run["code"][-1]
+    origin = Origin(run["data_fingerprint"], run["content"], run["code"][-1])
+    return run["config"], origin, run["ranks"], None, RunFolder(Path(folder)).progress()
 
 
 def upload(sweep):
@@ -131,7 +132,8 @@ def test_any_name_makes_a_workspace_of_its_own_runs(name):
 def test_a_variant_pools_seeds_and_nothing_else():
     def name(*overrides, fingerprint="a", ranks=1):
         config = OmegaConf.to_container(configure(*overrides), resolve=True)
-        return variant_name({"config": config, "data_fingerprint": fingerprint, "ranks": ranks})
+        origin = {"data_fingerprint": "sampled", "content": fingerprint, "code": [], "former_defaults": {}}
+        return variant_name({"config": config, "ranks": ranks, **origin})
 
     assert name() == name("seed=1", "data.root=elsewhere")
     assert len({name(), name(fingerprint="b"), name(ranks=2), name("model=cnn")}) == 4

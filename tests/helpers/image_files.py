@@ -57,7 +57,6 @@ def write_folder(root, held_out="test", messy=False):
         if messy:
             image = image.resize((20, 9)) if number == 1 else image.convert(["L", "RGB", "RGBA", "LA"][number % 4])
             image = Image.fromarray(pixels).convert("P") if number == 4 else image
-            image = Image.fromarray(pixels.astype(np.uint16) * 257) if number == 5 else image
             for stray in (folder / ".DS_Store", folder / f"._{number}.png", folder / "Thumbs.db", root / "notes.txt"):
                 stray.write_bytes(b"junk")
             (folder.parent / ".ipynb_checkpoints").mkdir(exist_ok=True)

@@ -1,4 +1,4 @@
-"""Builds the Trainer and the model that a configuration describes."""
+"""Builds the Trainer that a configuration describes."""
 
 import logging
 import os
@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from hydra.utils import instantiate
-from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer, TQDMProgressBar
 from omegaconf import DictConfig
 
 from signsvrg.bench import UsageError
 from signsvrg.bench.config import exchange_settings, needs_our_strategy, strategy_arguments
-from signsvrg.bench.feed import Feed
-from signsvrg.bench.learner import Learner, Schedule
+from signsvrg.bench.schema import has_own_module
+from signsvrg.bench.steering import Steering
 from signsvrg.catalog import check_compatible
 from signsvrg.devices import describe
 from signsvrg.lightning import SVRGShardedStrategy, SVRGStrategy
@@ -43,7 +43,7 @@ def build_trainer(config: DictConfig, folder: Path, pauses_on_time: bool) -> Tra
     given = instantiate(config.trainer, _convert_="all")
     arguments: dict[str, Any] = {"logger": False, "default_root_dir": folder}
     arguments |= {name: value for name, value in given.items() if value is not None}
-    arguments |= {"use_distributed_sampler": False, "enable_checkpointing": False}
+    arguments |= {"use_distributed_sampler": has_own_module(config), "enable_checkpointing": False}
     if pauses_on_time:  # Lightning would end the run as if it were complete
         del arguments["max_time"]
     if arguments.setdefault("enable_progress_bar", sys.stdout.isatty() and not arguments.get("barebones")):
@@ -81,7 +81,7 @@ def build_strategy(config: DictConfig) -> SVRGStrategy | SVRGShardedStrategy:
     arguments: dict[str, Any] = strategy_arguments(config) | {"timeout": config.timeout_seconds}
     unsharded = {"local_checkpoints": config.local_checkpoints, "gradient_as_bucket_view": True}
     strategy = SVRGShardedStrategy(**arguments) if config.shard else SVRGStrategy(**arguments | unsharded)
-    strategy.resumes_data = False  # the Feed does
+    strategy.resumes_data = False  # the Feed does, and a user's data goes on at an epoch's start
     return strategy
 
 
@@ -93,24 +93,15 @@ def add_callbacks(trainer: Trainer, *callbacks: Callback | None) -> None:
     trainer.callbacks.extend(callback for callback in callbacks if callback)  # type: ignore[attr-defined]
 
 
-def build_learner(config: DictConfig, data: Feed) -> Learner:
-    seed_everything(config.seed, verbose=False)
-    network = data.task.build_network(instantiate(config.model.network, _convert_="all"))
-    make_optimizer = instantiate(config.optimizer, _convert_="all")
-    vector_settings = {} if config.decay_norms_and_biases else {"weight_decay": 0.0}
-    if scale := config.vector_lr_scale:
-        vector_settings["lr"] = scale * config.optimizer.lr
-    schedule, compiled = Schedule(**config.schedule), config.compile
-    return Learner(network, make_optimizer, data, schedule, config.full_batch, vector_settings, compiled)
-
-
-def try_optimizer(config: DictConfig, learner: Learner, trainer: Trainer) -> None:
+def try_optimizer(config: DictConfig, steering: Steering, module: LightningModule, trainer: Trainer) -> None:
     """Builds it once and drops it, so that a bad setting fails before any rank or file exists."""
-    trainer.precision_plugin.convert_module(learner).to(trainer.strategy.root_device)
-    optimizer = learner.new_optimizer(trainer)
+    if has_own_module(config) and not any(True for _ in module.parameters()):
+        return  # it makes its layers later, in `setup` or `configure_model`
+    trainer.precision_plugin.convert_module(module).to(trainer.strategy.root_device)
+    optimizer = steering.new_optimizer(trainer)
     check_compatible(exchange_settings(config), optimizer)
     if (rotated := getattr(optimizer, "rotated", None)) is not None and trainer.is_global_zero:
-        matrices = [name for name, p in learner.named_parameters() if p.dim() > 1 and p.requires_grad]
+        matrices = [name for name, p in module.named_parameters() if p.dim() > 1 and p.requires_grad]
         others = [name for name in matrices if name not in rotated]
         print(
             f"{len(rotated)} weights are hidden matrices. These take AdamW's step, as do vectors: {', '.join(others)}"

@@ -9,15 +9,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from typing_extensions import override
 
-from signsvrg.bench.learner import Learner
 from signsvrg.bench.recorder import Recorder, ends_epoch
+from signsvrg.bench.subject import require_finite
 from signsvrg.comm.link import Link
 from signsvrg.lightning.base import ExchangeStrategy
 from signsvrg.lightning.stopping import TIME_UP, StopRequest
@@ -81,14 +81,20 @@ def _in_grace_time(job: str) -> bool:
 class LastCheckpoint(Checkpoint):
     """Saves after each epoch, every so many steps, when told to stop, and after `seconds` of training.
 
-    It never saves inside a step or a signal handler.
+    It never saves inside a step or a signal handler. Unless it may save `within_epochs`, it waits for the epoch's end.
     """
 
     def __init__(
-        self, path: Path, every_n_steps: int | None, stop: StopRequest, recorder: Recorder, seconds: float
+        self,
+        path: Path,
+        every_n_steps: int | None,
+        stop: StopRequest,
+        recorder: Recorder,
+        seconds: float,
+        within_epochs: bool,
     ) -> None:
         self._path, self._every, self._stop, self._recorder = path, every_n_steps, stop, recorder
-        self._last_step, self._seconds = 0, seconds
+        self._last_step, self._seconds, self._within_epochs = 0, seconds, within_epochs
 
     @override
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -113,7 +119,7 @@ class LastCheckpoint(Checkpoint):
     ) -> None:
         step = trainer.global_step
         stepped, self._last_step = step > self._last_step, step
-        if stepped and not ends_epoch(trainer, batch_idx):
+        if stepped and self._within_epochs and not ends_epoch(trainer, batch_idx):
             stop = self._stop.agreed(step)
             if stop or (self._every and step % self._every == 0):
                 self._save(trainer, stop)
@@ -132,7 +138,7 @@ class LastCheckpoint(Checkpoint):
 
     def _save(self, trainer: Trainer, stop: int) -> None:
         self._recorder.stop_clock(trainer.lightning_module)
-        cast(Learner, trainer.lightning_module).require_finite()
+        require_finite(trainer)
         trainer.save_checkpoint(self._path, weights_only=False)
         if stop:
             raise Preempted(stop)

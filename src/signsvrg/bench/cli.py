@@ -19,7 +19,7 @@ from signsvrg.bench import UsageError, conf
 from signsvrg.bench.runs import Busy, RunFolder, find_folder, resolved, secrets_in
 from signsvrg.bench.schema import settle
 from signsvrg.bench.secrets import without
-from signsvrg.bench.sweepers import as_overrides, objective_key
+from signsvrg.bench.sweepers import SearchSettings, as_overrides, objective_key
 from signsvrg.bench.tracking import agents_run_id
 from signsvrg.files import write_text
 from signsvrg.validation import require_number
@@ -47,8 +47,7 @@ def prepare(config: DictConfig) -> None:
 def _fold_lr_scale(config: DictConfig) -> None:
     """Everything downstream sees the learning rate that is used."""
     try:
-        require_number("lr_scale", config.lr_scale, strict=True)
-        if config.lr_scale != 1:
+        if config.lr_scale != 1 and not config.sets_own_step:
             require_number("optimizer.lr", config.optimizer.lr)
             config.optimizer.lr, config.lr_scale = float(f"{config.optimizer.lr * config.lr_scale:.12g}"), 1
     except ValueError as error:
@@ -126,6 +125,16 @@ def _exit_as_failed() -> None:
     os._exit(1)
 
 
+def _show_ranking(sweep: Path, writes_report: bool) -> None:
+    from signsvrg.bench.report.cli import ranking, write_report
+
+    with suppress(UsageError):  # no job has begun, and each has said why
+        print(f"\n{ranking(sweep)}")
+        if writes_report:
+            write_report(sweep)
+        print(f"The report is {sweep / 'report.html'}" if writes_report else f"For more: signsvrg-report {sweep}")
+
+
 def main() -> None:
     conf.register()
     sys.argv[1:] = as_overrides(sys.argv[1:])
@@ -135,3 +144,6 @@ def main() -> None:
         if isinstance(stop.__context__, UnicodeDecodeError):  # Hydra has printed only the traceback
             sys.exit("Error: a text file is not UTF-8. Save your config files as UTF-8 without a byte-order mark.")
         raise
+    finally:  # Hydra has no hook for a sweep in which a job has failed
+        if SearchSettings.launched and os.environ.get("RANK", "0") == "0":
+            _show_ranking(*SearchSettings.launched.pop())

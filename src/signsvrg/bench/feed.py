@@ -3,7 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import partial
 from itertools import pairwise
 from typing import Any, cast
 
@@ -12,25 +12,30 @@ import torch
 from lightning.pytorch import LightningDataModule
 from omegaconf import DictConfig
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader
 from typing_extensions import override
 
 from signsvrg.bench import UsageError
 from signsvrg.bench.images import READERS, load_images
+from signsvrg.bench.losses import Supervised
+from signsvrg.bench.table import load_table
 from signsvrg.bench.task import Batch, Samples, Task
 from signsvrg.bench.text import load_text
 from signsvrg.svrg.isolation import in_extra_pass, reseed_torch
 
 # The tasks by `data.name`.
 
-TASKS: dict[str, Callable[[DictConfig], Task]] = {**dict.fromkeys(READERS, load_images), "text": load_text}
+TASKS: dict[str, Callable[[DictConfig, Any], Task]] = dict.fromkeys(READERS, load_images)
+TASKS |= {"text": load_text, "table": load_table}
 
 
-def load_task(config: DictConfig) -> Task:
-    if config.name not in TASKS and not config.get("train"):
-        raise UsageError(f"Unknown data.name {config.name!r}. Set data.train, or choose one of: {', '.join(TASKS)}.")
+def load_task(config: DictConfig, loss: Any = None) -> Task:
+    name = config.get("reader") or config.name
+    if name not in TASKS and not config.get("train"):
+        raise UsageError(f"Unknown data.name {name!r}. Set data.train, or choose one of: {', '.join(TASKS)}.")
     try:
-        return (load_images if config.get("train") else TASKS[config.name])(config)
+        return (load_images if config.get("train") else TASKS[name])(config, loss)
     except MemoryError as error:
         raise UsageError(f"The data under {config.root} does not fit in memory. Use a part of it.") from error
 
@@ -39,34 +44,44 @@ def load_task(config: DictConfig) -> Task:
 #
 # Shards are equally large, so the mean over ranks is the mean over samples.
 
-PARTITIONS = ("iid", "by_label", "dirichlet")
+_PASS_VALUES = 2**21  # in a batch of a pass that takes no step
 
 
 class EpochBatches:
-    """One rank's batches. Position j of the global order is rank j % ranks's, so nothing is padded or dropped."""
+    """One rank's batches. Position j of the global order is rank j % ranks's, so nothing is padded or dropped.
 
-    def __init__(self, samples: int, batch_size: int, rank: int, ranks: int, seed: int) -> None:
+    `fixed` batches hold the same samples in every epoch, and only change places. The last, of another size, stays last.
+    """
+
+    def __init__(self, samples: int, batch_size: int, rank: int, ranks: int, seed: int, fixed: bool = False) -> None:
         edges = [*range(0, samples, batch_size), samples]
         if len(edges) > 2 and edges[-1] - edges[-2] < min(2 * ranks, batch_size):
             del edges[-2]  # BatchNorm needs two samples on every rank
         self.global_sizes = np.diff(edges).tolist()
         self._edges = [len(range(rank, edge, ranks)) for edge in edges]
-        self._stream = (seed, rank)
+        self._stream, self.fixed = (seed, rank), fixed
         self.epoch = self.done = 0
+        self._listed: tuple[int, list[Tensor]] = (-1, [])
 
     def __len__(self) -> int:
         return len(self.global_sizes)
 
     def __iter__(self) -> Iterator[Any]:
-        order = self._order()
-        return (order[start:stop] for start, stop in pairwise(self._edges[self.done :]))
+        return iter(self.of_epoch(self.epoch)[self.done :])
+
+    def of_epoch(self, epoch: int) -> list[Tensor]:
+        order = np.random.default_rng((*self._stream, 0 if self.fixed else epoch)).permutation(self._edges[-1])
+        batches = list(torch.from_numpy(order).tensor_split(self._edges[1:-1]))
+        if not self.fixed:
+            return batches
+        places = np.random.default_rng((self._stream[0], epoch)).permutation(len(batches) - 1)  # alike on all ranks
+        return [batches[place] for place in (*places, -1)]
 
     def next_batch(self) -> torch.Tensor:
         """The indices of the batch that training takes next, however far ahead the loader has read."""
-        return self._order()[self._edges[self.done] : self._edges[self.done + 1]]
-
-    def _order(self) -> torch.Tensor:
-        return _permutation(self._edges[-1], (*self._stream, self.epoch))
+        if self._listed[0] != self.epoch:
+            self._listed = self.epoch, self.of_epoch(self.epoch)
+        return self._listed[1][self.done]
 
     def finish_epoch(self) -> None:
         self.epoch, self.done = self.epoch + 1, 0
@@ -74,11 +89,6 @@ class EpochBatches:
     def seed_of_next_batch(self) -> int:
         position = repr((*self._stream, self.epoch, self.done)).encode()
         return int.from_bytes(hashlib.blake2b(position, digest_size=7).digest())
-
-
-@lru_cache(maxsize=1)
-def _permutation(length: int, seed: tuple[int, ...]) -> torch.Tensor:
-    return torch.from_numpy(np.random.default_rng(seed).permutation(length))
 
 
 class FullPassBatches:
@@ -130,11 +140,17 @@ def _dirichlet(
 # The benchmarks' LightningDataModule.
 
 
-class Feed(LightningDataModule):
-    """Batches travel as bytes, and the task prepares them on the device."""
+def _collated(keeps_float64: bool, batch: Batch) -> tuple[Tensor, ...]:
+    """Not every device has float64."""
+    return tuple(part if keeps_float64 or part.dtype != torch.float64 else part.float() for part in batch)
 
-    def __init__(self, task: Task, config: DictConfig, seed: int, rank: int, ranks: int, sharded: bool = False) -> None:
+
+class Feed(LightningDataModule):
+    """Batches travel as they are stored, and the task prepares them on the device."""
+
+    def __init__(self, task: Task, whole_config: DictConfig, rank: int, ranks: int) -> None:
         super().__init__()
+        config, seed, sharded = whole_config.data, whole_config.seed, whole_config.shard
         if min(config.batch_size, len(task.train)) < ranks:
             raise UsageError(f"A batch is too small to share among {ranks} ranks. Raise data.batch_size, or use fewer.")
         if sharded and any(0 < len(samples) < 2 * ranks for samples in (task.val, task.test)):
@@ -144,20 +160,31 @@ class Feed(LightningDataModule):
         self._workers = config.workers
         self._rank, self._ranks = rank, ranks
         self._rank_batch_size = -(-config.batch_size // ranks)
-        self.batches = EpochBatches(len(task.train), config.batch_size, rank, ranks, seed)
+        fixed = whole_config.fixed_batches or whole_config.sets_own_step
+        self.batches = EpochBatches(len(task.train), config.batch_size, rank, ranks, seed, fixed)
         shards = partition(task.train.labels, ranks, config.partition, config.dirichlet_alpha, seed)
         self._shard = task.train.subset(shards[rank])
         # Which samples an alternating flip mirrors in the first epoch, whatever the number of ranks.
         first_turns = torch.randint(2, (len(task.train),), generator=torch.Generator().manual_seed(seed))
         self._first_turns = first_turns[shards[rank]]
         self.label_smoothing: float = config.get("label_smoothing") or 0.0
+        if self.label_smoothing and isinstance(task, Supervised) and task.criterion.function is not cross_entropy:
+            raise UsageError("data.label_smoothing needs loss=cross_entropy. Set that, or leave it unset.")
 
     @override
     def train_dataloader(self) -> DataLoader:
         return DataLoader(self._shard, batch_sampler=self.batches, **self._options(self._shard))
 
     def full_pass_dataloader(self) -> DataLoader:
-        batches = FullPassBatches(len(self._shard), self._rank_batch_size)
+        batches: Any = FullPassBatches(len(self._shard), self._rank_batch_size)
+        if self.batches.fixed:  # the steps then find their gradients stored
+            batches = self.batches.of_epoch(0)
+        return DataLoader(self._shard, batch_sampler=batches, **self._options(self._shard))
+
+    def large_batches(self) -> DataLoader:
+        """For L-BFGS, which should not pay for small batches that it has no use for."""
+        size = max(self._rank_batch_size, _PASS_VALUES // self.task.values_a_sample)
+        batches = list(torch.arange(len(self._shard)).tensor_split(-(-len(self._shard) // size)))
         return DataLoader(self._shard, batch_sampler=batches, **self._options(self._shard))
 
     @override
@@ -176,7 +203,8 @@ class Feed(LightningDataModule):
     def _options(self, samples: Samples) -> dict[str, Any]:
         # Without a generator of its own, starting a loader draws from the global one.
         workers = self._workers if samples.streamed else 0
-        options = {"collate_fn": tuple, "num_workers": workers, "generator": torch.Generator()}
+        collate = partial(_collated, self.trainer is None or self.trainer.lightning_module.dtype == torch.float64)
+        options = {"collate_fn": collate, "num_workers": workers, "generator": torch.Generator()}
         # Only forked workers can be kept alive through a preemption, and Python 3.14 no longer forks by default.
         return options | ({"multiprocessing_context": "fork"} if workers and sys.platform == "linux" else {})
 

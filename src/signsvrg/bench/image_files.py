@@ -1,6 +1,5 @@
 """Finds image data on disk, and reads image folders: a folder for each class, with or without splits above them."""
 
-import gzip
 import hashlib
 import http.client
 import math
@@ -26,7 +25,7 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.task import Samples, Splits, require_small
+from signsvrg.bench.task import Samples, Splits
 
 # Looks for a data set's files a few folders down.
 
@@ -63,7 +62,6 @@ def found_instead(root: Path) -> str:
 # Fetches a data file, or says where to put it.
 
 TIMEOUT_SECONDS = 10
-_GZIP_MAGIC = b"\x1f\x8b"
 
 
 @dataclass
@@ -98,18 +96,6 @@ class Downloads:
         finally:
             socket.setdefaulttimeout(usual_timeout)
         return target
-
-
-def unpacked(path: Path) -> bytes:
-    """It goes by the content, because browsers unpack a file and keep its name."""
-    require_small(path.stat().st_size, path)
-    with path.open("rb") as file:
-        stream = gzip.open(file) if file.peek(2).startswith(_GZIP_MAGIC) else file  # noqa: SIM115
-        content = bytearray()
-        while chunk := stream.read(2**24):
-            content += chunk
-            require_small(len(content), path)
-    return bytes(content)
 
 
 def damaged(path: Path, problem: object) -> UsageError:

@@ -18,8 +18,8 @@ import numpy as np
 import torch
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.image_files import Downloads, damaged, nearby, read_image_folder, split_named, unpacked
-from signsvrg.bench.task import Samples, Splits, require_small
+from signsvrg.bench.image_files import Downloads, damaged, nearby, read_image_folder, split_named
+from signsvrg.bench.task import Samples, Splits, require_small, unpacked
 
 # MNIST and Fashion-MNIST, in the IDX format.
 

@@ -1,6 +1,7 @@
 """Image classification: from a `data` config to split images, and how they are augmented and fed to a network."""
 
 import hashlib
+import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -19,12 +20,11 @@ from typing_extensions import override
 from signsvrg.bench import UsageError
 from signsvrg.bench.image_files import Downloads, is_deep, opaque, read_image_folder
 from signsvrg.bench.image_sets import read_cifar, read_mnist
-from signsvrg.bench.task import Batch, Samples, Splits, Task, construct_classifier, is_bytes, package_of
+from signsvrg.bench.losses import Supervised, criterion_for
+from signsvrg.bench.task import Batch, Samples, Splits, construct_classifier, is_bytes, package_of
 from signsvrg.devices import upload
 
 # Shifts and mirror images: at random for training, and in fixed views for test-time augmentation.
-
-FILLS, FLIPS = ("black", "reflect"), ("random", "alternating", "none")
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ _INITIALIZING_PIXELS = 5000 * 32 * 32
 
 
 @dataclass
-class ImageClassification(Task):
+class ImageClassification(Supervised):
     classes: int
     shape: tuple[int, int, int]
     mean: Tensor
@@ -149,7 +149,7 @@ class ImageClassification(Task):
 
     @override
     def build_network(self, constructor: Any) -> nn.Module:
-        network = construct_classifier(constructor, self.shape, self.classes)
+        network = construct_classifier(constructor, self.shape, self.criterion.outputs)
         first = next((module for module in network.modules() if isinstance(module, nn.Conv2d)), None)
         # It is the faster layout, but a network that calls .view cannot take it.
         self._channels_last = first is not None and package_of(constructor) in ("signsvrg", "torchvision", "timm")
@@ -178,16 +178,13 @@ class ImageClassification(Task):
         # `to`, because `contiguous` leaves a single channel as it is, and the slower layout with it.
         return inputs.to(memory_format=torch.channels_last) if self._channels_last else inputs, labels
 
+    @property
     @override
-    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return nn.functional.cross_entropy(outputs, targets)
-
-    @override
-    def correct(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return (outputs.argmax(dim=1) == targets).sum()
+    def values_a_sample(self) -> int:
+        return math.prod(self.shape)
 
 
-def load_images(config: DictConfig) -> ImageClassification:
+def load_images(config: DictConfig, loss: Any) -> ImageClassification:
     root = Path(str(config.root)).expanduser()
     downloads = Downloads(config.download, config.mirror, root)
     splits = read_own(config) if config.get("train") else READERS[config.name](root, downloads, config)
@@ -196,27 +193,35 @@ def load_images(config: DictConfig) -> ImageClassification:
         train, test = train.split(config.test_fraction)
     if val is None:
         train, val = train.split(config.val_fraction)
-    if config.name == "imagefolder" and not config.get("train"):
+    if config.name == "imagefolder" and not config.get("train") and len(train):
+        _spaced_pixels(train, root)  # blank images would all pass for copies
         train = _without_copies(train, [val, test])
     _require_one_shape({"train": train, "val": val, "test": test})
     if len(train) == 0 or len(test) == 0:
-        raise UsageError(f"data.root={config.root} has too few samples to train and test on. Add some.")
+        raise UsageError(
+            f"data.root={config.root} has too few samples to train and test on. Add some, or hold more out."
+        )
+    pixels = _spaced_pixels(train, root)
+    digest = hashlib.sha256(pixels.numpy().tobytes())
+    for images in (train, val, test):
+        digest.update(images.labels.numpy().tobytes())
+    (mean, std), criterion = _statistics(pixels), criterion_for(loss or "cross_entropy", splits.classes)
+    _, channels, height, width = pixels.shape
+    fingerprint, shape = digest.hexdigest()[:16], (channels, height, width)
+    augmentation = Augmentation.of(config, min(height, width))
+    return ImageClassification(
+        train, val, test, fingerprint, criterion, splits.classes, shape, mean, std, augmentation, splits.names
+    )
+
+
+def _spaced_pixels(train: Samples, root: Path) -> Tensor:
     pixels, _ = train.__getitems__(torch.arange(0, len(train), len(train) // _STATISTICS_SAMPLES + 1))
     if pixels.min() == pixels.max():
         raise UsageError(
             f"Every pixel of the images under {root} reads as {pixels.min()}. If they are 16-bit colour images of "
             "low values, save them with 8 bits."
         )
-    digest = hashlib.sha256(pixels.numpy().tobytes())
-    for images in (train, val, test):
-        digest.update(images.labels.numpy().tobytes())
-    mean, std = _statistics(pixels)
-    _, channels, height, width = pixels.shape
-    fingerprint, shape = digest.hexdigest()[:16], (channels, height, width)
-    augmentation = Augmentation.of(config, min(height, width))
-    return ImageClassification(
-        train, val, test, fingerprint, splits.classes, shape, mean, std, augmentation, splits.names
-    )
+    return pixels
 
 
 def _statistics(pixels: Tensor) -> tuple[Tensor, Tensor]:

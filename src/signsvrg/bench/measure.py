@@ -1,8 +1,9 @@
 """Loss, accuracy and gradient norms over a whole data set. None of this counts as training cost."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
@@ -12,6 +13,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.optim import Optimizer
 
 from signsvrg.bench.feed import Feed
+from signsvrg.bench.steering import evaluated
 from signsvrg.bench.task import Samples, Task
 from signsvrg.comm.fsdp import fsdp_modules, reshard
 from signsvrg.comm.topology import Topology, own_group
@@ -36,7 +38,7 @@ def shard_network(network: nn.Module, mesh: DeviceMesh) -> None:
 
 
 @contextmanager
-def island_gradient(trainer: Trainer, totals: list[Tensor]) -> Iterator[Callable[[], None]]:
+def island_gradient(trainer: Trainer, totals: dict[Tensor, Tensor]) -> Iterator[Callable[[], None]]:
     """Yields the function to call after each backward pass. Afterwards `totals` has the sum of the island's means.
 
     FSDP has no `autograd.grad`, and `.grad` may have too few digits for a long sum.
@@ -55,7 +57,7 @@ def island_gradient(trainer: Trainer, totals: list[Tensor]) -> Iterator[Callable
     model.zero_grad()
     with trainer.strategy.block_backward_sync():  # type: ignore[attr-defined]
         yield collect
-    totals[:] = [total.full_tensor() for total in sums.values()]
+    totals |= {parameter: total.full_tensor() for parameter, total in sums.items()}
 
 
 # Loss, accuracy and gradient norms over a whole data set. None of this counts as training cost.
@@ -82,53 +84,67 @@ class Scores:
 
 
 def measure(
-    trainer: Trainer, feed: Feed, samples: Samples, prefix: str, gradient: bool = False, views: bool = False
+    trainer: Trainer,
+    feed: Feed,
+    samples: Samples,
+    prefix: str,
+    penalties: Callable[[], dict[Tensor, float]] | None = None,
+    views: bool = False,
 ) -> dict[str, float]:
     """In evaluation mode and at the weights' own precision. With `views`, under test-time augmentation.
 
-    The loss is against the true labels. The gradient is that of the objective, whose labels may be smoothed, and
-    which may have a penalty.
+    The loss is against the true labels. With `penalties` it also gives the objective, whose labels may be smoothed, and
+    the norms of its gradient.
     """
-    model, device = trainer.lightning_module, trainer.strategy.root_device
+    model, device, gradient = trainer.lightning_module, trainer.strategy.root_device, penalties is not None
     sharded = model.device_mesh is not None
     parameters = [p for p in model.parameters() if p.requires_grad] if gradient and not sharded else []
-    totals = [torch.zeros_like(parameter, dtype=summing_dtype(parameter)) for parameter in parameters]
-    modes = {module: module.training for module in model.modules()}
-    scores = Scores(feed.task)
-    model.eval()
+    totals: dict[Tensor, Tensor] = {p: torch.zeros_like(p, dtype=summing_dtype(p)) for p in parameters}
+    scores, losses = Scores(feed.task), []
     collecting = island_gradient(trainer, totals) if gradient and sharded else nullcontext(tuple)
-    with cast(Any, model).evaluated(), torch.set_grad_enabled(gradient), collecting as collect:
-        for values, labels in feed.share_of(samples, gradient):
-            inputs, targets = feed.prepare((values.to(device), labels.to(device)))
-            if views:
-                outputs = torch.stack([share * model(view) for share, view in feed.task.views(inputs)]).sum(dim=0)
-            else:
-                outputs = model(inputs)
-            scores.add(outputs, targets)
-            if not gradient:
-                continue
-            loss = feed.objective(outputs.to(summing_dtype(outputs)), targets) * len(targets) / len(samples)
-            if parameters:
-                for total, part in zip(
-                    totals, torch.autograd.grad(loss, parameters, materialize_grads=True), strict=True
-                ):
-                    total.add_(part)
-            else:
-                loss.backward()
-                collect()
-    for module, mode in modes.items():
-        module.training = mode
-    figures = scores.of_all_ranks(trainer, prefix)
-    if gradient:
-        totals, penalties = _summed(trainer, totals), _penalties(trainer.optimizers[0])
-        with torch.no_grad():
-            for parameter, total in zip(parameters, totals, strict=False):
-                total.add_(parameter, alpha=penalties.get(parameter, 0))
-        figures |= gradient_norms(totals)
+    with evaluated(trainer):
+        with torch.set_grad_enabled(gradient), collecting as collect:
+            for values, labels in feed.share_of(samples, gradient):
+                inputs, targets = feed.prepare((values.to(device), labels.to(device)))
+                if views:
+                    outputs = torch.stack([share * model(view) for share, view in feed.task.views(inputs)]).sum(dim=0)
+                else:
+                    outputs = model(inputs)
+                scores.add(outputs, targets)
+                if not gradient:
+                    continue
+                loss = feed.objective(outputs.to(summing_dtype(outputs)), targets) * len(targets) / len(samples)
+                losses.append(loss.detach())
+                if parameters:
+                    parts = torch.autograd.grad(loss, parameters, materialize_grads=True)
+                    torch._foreach_add_(list(totals.values()), parts)
+                else:
+                    loss.backward()
+                    collect()
+        figures = scores.of_all_ranks(trainer, prefix)
+        if penalties:
+            own_loss = math.fsum(torch.stack(losses).tolist()) if losses else 0.0
+            figures |= objective_figures(trainer, own_loss, totals, penalties())
     return figures
 
 
-def _penalties(optimizer: Optimizer) -> dict[Tensor, float]:
+@torch.no_grad()
+def objective_figures(
+    trainer: Trainer, loss: float, gradient: dict[Tensor, Tensor], penalties: dict[Tensor, float]
+) -> dict[str, float]:
+    """From this rank's share of the mean loss and of its gradient, both without any penalty."""
+    if trainer.world_size > 1:
+        loss = float(summed_over_ranks(trainer, torch.tensor(loss, dtype=torch.float64)))
+    totals, decays = _summed(trainer, list(gradient.values())), _coupled_decays(trainer.optimizers[0])
+    for parameter, total in zip(gradient, totals, strict=True):
+        if strength := penalties.get(parameter, 0) + decays.get(parameter, 0):
+            weight = getattr(parameter, "full_tensor", parameter.detach)()
+            total.add_(weight, alpha=strength)
+            loss += strength / 2 * float(weight.cpu().double().square().sum())
+    return {"objective_value": loss} | gradient_norms(totals)
+
+
+def _coupled_decays(optimizer: Optimizer) -> dict[Tensor, float]:
     """Weight decay that is added to the gradient is an ℓ2 penalty. A decoupled one belongs to no objective."""
     groups = (group for each in with_inner(optimizer) if type(each) in _ADDS_DECAY for group in each.param_groups)
     return {p: g["weight_decay"] for g in groups if not g.get("decoupled_weight_decay") for p in g["params"]}

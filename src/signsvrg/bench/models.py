@@ -29,13 +29,21 @@ class _AverageToGrid(nn.Module):
         return images
 
 
-def mlp(shape: Shape, classes: int, hidden: Sequence[int]) -> nn.Module:
+def mlp(shape: Sequence[int], classes: int, hidden: Sequence[int]) -> nn.Module:
     layers: list[nn.Module] = [nn.Flatten()]
     width = math.prod(shape)
     for size in hidden:
         layers += [nn.Linear(width, size), nn.GELU()]
         width = size
     return nn.Sequential(*layers, nn.Linear(width, classes))
+
+
+def linear(shape: Sequence[int], classes: int, bias: bool = True) -> nn.Module:
+    """It starts from zero, as is the custom for convex problems."""
+    layer = nn.Linear(math.prod(shape), classes, bias)
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return nn.Sequential(nn.Flatten(), layer)
 
 
 def cnn(shape: Shape, classes: int, widths: Sequence[int], groups: int | None = None) -> nn.Module:

@@ -10,10 +10,10 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from typing_extensions import override
 
 from signsvrg.bench import UsageError
-from signsvrg.bench.feed import Feed
-from signsvrg.bench.learner import Learner
-from signsvrg.bench.measure import Scores, link_costs, measure
+from signsvrg.bench.measure import link_costs
 from signsvrg.bench.runs import COLUMNS, DIAGNOSED, History
+from signsvrg.bench.subject import Subject, require_finite
+from signsvrg.bench.whole_batch import WholeBatch
 from signsvrg.comm.link import Traffic
 from signsvrg.devices import wait_for_stream
 from signsvrg.lightning import SVRGCallback
@@ -31,22 +31,21 @@ class Recorder(Callback):
 
     def __init__(
         self,
-        data: Feed,
+        subject: Subject,
         reducer: SVRGCallback | None,
+        whole_batch: WholeBatch | None,
         history_path: Path,
         publish: Callable[[dict[str, float]], None],
         measure_every_n_epochs: int,
-        measure_samples: int | None,
         writes: bool,
         launched: float,
         budget: int | None,
     ) -> None:
-        self._data, self._reducer, self._publish = data, reducer, publish
+        self._subject, self._reducer, self._whole_batch, self._publish = subject, reducer, whole_batch, publish
         self._history_path, self._measure_every = history_path, measure_every_n_epochs
         self._history: History | None = None
         self._writes, self._launched = writes, launched
         self._traffic, self._waited = Traffic(), 0.0
-        self._measured_on = data.task.train.spaced(measure_samples)
         self._totals: dict[str, Any] = {"samples": 0, "repeated": 0, "spared": 0, "rows": 0, "costs": {}, "ranks": None}
         self._totals |= {"seconds": 0.0, "waited": 0.0, "diagnosis_seconds": 0.0}
         self._started: float | None = None
@@ -54,7 +53,7 @@ class Recorder(Callback):
         self._lr = 0.0
         self._batch_scores: dict[str, float] = {}
         self._measured: dict[str, float] = {}
-        self._passes = 0
+        self._passes, self._has_ended_epoch = 0, False
         self._budget = budget  # of gradient evaluations
         self._diagnosed = 0  # the reducer's count of evaluations at the last row with a diagnosis
         self._diagnosis_seconds = 0.0
@@ -81,7 +80,7 @@ class Recorder(Callback):
 
     def training_set_figures(self, trainer: Trainer) -> dict[str, float]:
         if not self._measured:
-            self._measured = measure(trainer, self._data, self._measured_on, "train", gradient=True)
+            self._measured = self._subject.training_set_figures(trainer)
         return self._measured
 
     @override
@@ -126,10 +125,11 @@ class Recorder(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        size = self._data.batches.global_sizes[batch_idx]
+        size, passes = self._subject.samples_in(batch, batch_idx), self._passes
+        if self._whole_batch:
+            size, passes = self._subject.size, self._whole_batch.passes
         self._totals["samples"] += size
-        self._totals["repeated"] += size * (self._passes - 1)  # as SAM or L-BFGS do
-        self._data.batches.done = batch_idx + 1
+        self._totals["repeated"] += size * (passes - 1)  # as SAM or L-BFGS do
         stepped, self._last_step = trainer.global_step > self._last_step, trainer.global_step
         reduction = self._reduction()
         spared, self._spared = self._spared, reduction.get("spared_samples", 0)
@@ -138,13 +138,11 @@ class Recorder(Callback):
         is_new = snapshots > self._snapshots or reduction.get("diagnosis_evaluations", 0) > self._diagnosed
         trainer.should_stop |= stepped and self.share_of_budget >= 1
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
-        last = ends_epoch(trainer, batch_idx)
+        self._has_ended_epoch = last = ends_epoch(trainer, batch_idx)
         if last or (stepped and (is_new or (every and trainer.global_step % every == 0))):
             self.stop_clock(pl_module)
             self._snapshots = snapshots
-            scores = Scores(self._data.task)
-            scores.add(outputs["outputs"], batch[1])
-            self._batch_scores = scores.of_all_ranks(trainer, "batch")
+            self._batch_scores = self._subject.batch_figures(trainer, outputs, batch)
             if not last:  # the epoch's own row follows
                 self._write(trainer, {})
                 self.start_clock()
@@ -156,7 +154,7 @@ class Recorder(Callback):
     @override
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Left for the next row, a validation within an epoch would be credited to a later step.
-        if not trainer.sanity_checking and not ends_epoch(trainer, self._data.batches.done - 1):
+        if trainer.state.fn == "fit" and not (trainer.sanity_checking or self._has_ended_epoch):
             self._write(trainer, {})
 
     @override
@@ -164,7 +162,6 @@ class Recorder(Callback):
         self.stop_clock(pl_module)
         due = self._measure_every and (trainer.current_epoch + 1) % self._measure_every == 0
         self._write(trainer, self.training_set_figures(trainer) if due else {})
-        self._data.batches.finish_epoch()
 
     @override
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -197,13 +194,13 @@ class Recorder(Callback):
         return self._reducer.metrics() if self._reducer else {}
 
     def _write(self, trainer: Trainer, figures: dict[str, float]) -> None:
-        learner, reduction = trainer.lightning_module, self._reduction()
-        assert isinstance(learner, Learner)
-        learner.require_finite()
+        subject, reduction = self._subject, self._reduction()
+        require_finite(trainer)
         self._totals["costs"] = costs = {
-            "epoch": self._totals["samples"] / len(self._data.task.train),
+            "epoch": self._totals["samples"] / subject.size,
             "step": trainer.global_step,
             "gradient_evaluations": self.gradient_evaluations,
+            "passes": self.gradient_evaluations / subject.size,
             **self._link_costs(trainer),
             "seconds": self._totals["seconds"],
             "snapshots": reduction.get("snapshots", 0),
@@ -220,18 +217,18 @@ class Recorder(Callback):
             "ranks": trainer.world_size,
             **{name: value for name in _OF_ISLANDS if (value := getattr(trainer.strategy, name, None)) is not None},
             **self._batch_scores,
-            **learner.validated,
+            **subject.validated,
             **figures,
             **self._newly_logged(trainer),
         }
-        learner.validated, self.last_row = {}, row
+        subject.validated, self.last_row = {}, row
         self._totals["rows"] += 1
         if self._history:
             self._history.append(row)
             self._publish(row)
 
     def _newly_logged(self, trainer: Trainer) -> dict[str, float]:
-        """What users' callbacks have given `log` since the last row. Lightning keeps a figure until the next one."""
+        """What users' modules and callbacks have logged since the last row. Lightning keeps old figures too."""
         before, self._logged = self._logged, dict(trainer.callback_metrics)
         return {
             f"logged/{name}" if name in (*COLUMNS, *DIAGNOSED) else name: float(value)

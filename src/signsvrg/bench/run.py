@@ -17,8 +17,9 @@ from omegaconf import DictConfig
 from signsvrg.bench import UsageError, assembly
 from signsvrg.bench.checkpoints import LastCheckpoint, Preempted, listen, requeue_if_asked, stop_requests
 from signsvrg.bench.config import check_settings
-from signsvrg.bench.feed import Feed, load_task
-from signsvrg.bench.measure import measure
+from signsvrg.bench.feed import load_task
+from signsvrg.bench.learner import TaskSubject
+from signsvrg.bench.own_module import OwnData, OwnSubject
 from signsvrg.bench.provenance import Code, changes, code_of, own_code
 from signsvrg.bench.recorder import EpochLines, Recorder
 from signsvrg.bench.runs import (
@@ -31,9 +32,12 @@ from signsvrg.bench.runs import (
     resolved,
     summary,
 )
-from signsvrg.bench.schema import settle
+from signsvrg.bench.schema import has_own_module, settle
+from signsvrg.bench.steering import Steering
+from signsvrg.bench.subject import Subject
 from signsvrg.bench.task import Task
 from signsvrg.bench.tracking import agents_run_id, report_again, tracked
+from signsvrg.bench.whole_batch import WholeBatch
 from signsvrg.comm.link import Link
 from signsvrg.comm.replicas import require_same_on_all_ranks
 from signsvrg.devices import why_gpus_are_unusable
@@ -42,6 +46,7 @@ from signsvrg.lightning import SVRGCallback
 from signsvrg.lightning.base import ExchangeStrategy
 from signsvrg.lightning.checkpoints.files import writer_on_disk
 from signsvrg.lightning.stopping import TIME_UP, spare_workers
+from signsvrg.optim.snapshot import SolverHooks
 
 _OF_THE_HOST = ("data.root", "trainer.devices", "trainer.num_nodes", "trainer.accelerator")
 
@@ -115,16 +120,23 @@ def _blaming_the_configuration() -> Iterator[None]:
         raise UsageError(str(error)) from error
 
 
-def _origin(task: Task, config: dict[str, Any]) -> Origin:
+Source = Task | OwnData  # a run's data, once it has been read
+
+
+def _load(config: DictConfig) -> Source:
+    return OwnData(config) if has_own_module(config) else load_task(config.data, config.loss)
+
+
+def _origin(task: Source, config: dict[str, Any]) -> Origin:
     return Origin(task.fingerprint, task.content, code_of(config))
 
 
-def locate(config: DictConfig, parent: Path) -> tuple[Path, Task]:
+def locate(config: DictConfig, parent: Path) -> tuple[Path, Source]:
     """The folder of this configuration's run on today's data and code, and that data."""
     settle(config)
     with _blaming_the_configuration():
         check_settings(config)
-        task, plain = load_task(config.data), resolved(config)
+        task, plain = _load(config), resolved(config)
     return find_folder(plain, parent, _origin(task, plain)), task
 
 
@@ -133,7 +145,7 @@ def run(
     path: Path,
     one_process_only: bool = False,
     launched: float | None = None,
-    task: Task | None = None,
+    task: Source | None = None,
 ) -> dict[str, Any]:
     """Trains, or resumes, or finds the run finished. Every rank calls it; the first one on each disk writes.
 
@@ -159,7 +171,7 @@ def run(
             )
         start = (on_each_disk if elastic else on_one_disk)(trainer, folder, plain)
         earlier, seen = start.earlier, folder.progress()
-        task = task or load_task(config.data)
+        task = task or _load(config)
         origin, result = _origin(task, plain), start.result
         if earlier:
             folder.require_same(earlier, origin, earlier["ranks"] if elastic else trainer.world_size)
@@ -175,16 +187,17 @@ def run(
             print(f"{config.data.name}: {task.describe()}\n{assembly.describe_devices(trainer)}", flush=True)
         if config.trainer.accelerator == "auto" and (problem := why_gpus_are_unusable()):
             warnings.warn(f"Training on the CPU. {problem}", stacklevel=1)
-        data = Feed(task, config.data, config.seed, trainer.global_rank, trainer.world_size, config.shard)
-        learner = assembly.build_learner(config, data)
-        assembly.try_optimizer(config, learner, trainer)
+        subject = TaskSubject(config, task, trainer) if isinstance(task, Task) else OwnSubject(config, task, trainer)
+        budget = config.max_gradient_evaluations or math.ceil((config.max_passes or 0) * subject.size)
+        steering, whole_batch = Steering(config, subject.module, budget / subject.size), None
+        assembly.try_optimizer(config, steering, subject.module, trainer)
         options, reducer = dict(plain["variance_reduction"]), None
         if options.pop("enabled"):
-            reducer = SVRGCallback(**options, dataloader=data.full_pass_dataloader, log=False)
-    if config.full_batch:
-        trainer.accumulate_grad_batches = len(data.batches)
-    if len(task.val) < trainer.world_size:
-        trainer.limit_val_batches = 0
+            reducer = SVRGCallback(**options, dataloader=subject.full_pass, log=False)
+        if config.full_batch and isinstance(subject, TaskSubject) and not config.sets_own_step:
+            trainer.accumulate_grad_batches = len(subject.data.batches)
+        elif config.full_batch:
+            whole_batch = WholeBatch(trainer, subject.large_batches, config.sets_own_step)
 
     with stop_requests() as stop:
         try:
@@ -202,25 +215,25 @@ def run(
                     if tracker:
                         tracker.log({name: value for name, value in row.items() if value is not None})
 
-                measuring = config.measure_every_n_epochs, config.measure_samples
-                budget = config.max_gradient_evaluations
-                recorder = Recorder(data, reducer, folder.history, publish, *measuring, start.writes, launched, budget)
+                recording = folder.history, publish, config.measure_every_n_epochs, start.writes, launched, budget
+                recorder = Recorder(subject, reducer, whole_batch, *recording)
                 if budget:
-                    learner.decay_by(lambda: recorder.share_of_budget)
-                saver = LastCheckpoint(folder.checkpoint, config.checkpoint_every_n_steps, stop, recorder, seconds)
+                    steering.decay_by(lambda: recorder.share_of_budget)
+                saving = config.checkpoint_every_n_steps, stop, recorder, seconds, subject.resumes_within_epochs
+                saver = LastCheckpoint(folder.checkpoint, *saving)
                 saves = config.trainer.enable_checkpointing is not False
                 silent = trainer.progress_bar_callback or config.trainer.enable_progress_bar is False
                 lines = None if silent else EpochLines(recorder)
-                assembly.add_callbacks(
-                    trainer, _SameRun(plain, origin), reducer, recorder, lines, saver if saves else None
-                )
+                callbacks = _SameRun(plain, origin), subject, reducer, whole_batch, recorder, steering, lines
+                assembly.add_callbacks(trainer, *callbacks, saver if saves else None)
                 if earlier and trainer.is_global_zero:
                     print(f"Resuming from {folder.checkpoint}")
-                trainer.fit(
-                    learner, datamodule=data, ckpt_path=folder.checkpoint if earlier else None, weights_only=True
-                )
+                resumed = folder.checkpoint if earlier else None
+                # A user's module may keep any object among its hyperparameters, and only its own run wrote the file.
+                only_weights = isinstance(subject, TaskSubject)
+                trainer.fit(subject.module, datamodule=subject.data, ckpt_path=resumed, weights_only=only_weights)
                 listen(stop)
-                result = _conclude(trainer, data, recorder, config)
+                result = _conclude(trainer, subject, recorder, config)
                 if start.writes:
                     folder.write("result", result)
                     if tracker:
@@ -270,26 +283,21 @@ def _tell_of_upgrades(folder: RunFolder, run: dict[str, Any], code: Code) -> Non
         print(f"Since {folder.path} trained, {'; '.join(found)}.")
 
 
-def _conclude(trainer: Trainer, data: Feed, recorder: Recorder, config: DictConfig) -> dict[str, Any]:
-    """The only place where the test data is read."""
-    learner = trainer.lightning_module.to(trainer.strategy.root_device)
-    figures = {
-        **measure(trainer, data, data.task.test, "test"),
-        **measure(trainer, data, data.task.val, "val"),
-        **recorder.training_set_figures(trainer),
-    }
-    if config.data.test_time_augmentation:
-        figures["test_accuracy_tta"] = measure(trainer, data, data.task.test, "test", views=True)["test_accuracy"]
+def _conclude(trainer: Trainer, subject: Subject, recorder: Recorder, config: DictConfig) -> dict[str, Any]:
+    module, optimizer = trainer.lightning_module.to(trainer.strategy.root_device), trainer.optimizers[0]
+    figures = recorder.training_set_figures(trainer) | subject.held_out_figures(trainer)
     if not all(map(math.isfinite, figures.values())):
         raise FloatingPointError(f"The loss or gradient is not finite after step {trainer.global_step}. Lower the lr.")
     costs = dict(recorder.costs)
     return {
         **figures,
         "epochs": costs.pop("epoch"),
+        "passes": costs["gradient_evaluations"] / subject.size,
         "steps": costs.pop("step"),
         **costs,
-        "parameters": sum(parameter.numel() for parameter in learner.parameters()),
+        "parameters": sum(parameter.numel() for parameter in module.parameters()),
         "ranks": trainer.world_size,
-        "backend": getattr(trainer.optimizers[0], "backend", "torch"),
+        "backend": getattr(optimizer, "backend", "torch"),
         "max_epochs": config.trainer.max_epochs,
+        **({"converged": optimizer.result.converged} if isinstance(optimizer, SolverHooks) else {}),
     }

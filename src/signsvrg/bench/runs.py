@@ -9,6 +9,7 @@ import secrets
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,6 +37,7 @@ _INCIDENTAL = (
         "by_exchange",
         "recipe",
         "sweep",
+        "report",
         "logger",
         "timeout_seconds",
         "local_checkpoints",
@@ -57,13 +59,15 @@ _CONDITIONAL: dict[str, Callable[[dict[str, Any]], bool]] = {
     **dict.fromkeys(("sync_every", *LOCAL_STEP_SETTINGS), lambda flat: flat["sync_every"] != 1),
     **dict.fromkeys(("schedule.milestones", "schedule.step_factor"), lambda flat: flat["schedule.decay"] == "step"),
     "variance_reduction.diagnose_every": lambda flat: flat["variance_reduction.enabled"],
+    **{key: itemgetter(key) for key in ("fixed_batches", "sets_own_step", "l2")},
+    "l2_biases": itemgetter("l2"),
     "trainer.max_time": lambda flat: _ends_by_time(flat),
 }
 
 
 def _ends_by_time(flat: dict[str, Any]) -> bool:
-    lengths = (flat.get(key, -1) for key in ("trainer.max_epochs", "trainer.max_steps", "max_gradient_evaluations"))
-    return all(length == -1 for length in lengths) or flat.get("trainer.enable_checkpointing") is False
+    lengths = "trainer.max_epochs", "trainer.max_steps", "max_gradient_evaluations", "max_passes"
+    return all(flat.get(key, -1) == -1 for key in lengths) or flat.get("trainer.enable_checkpointing") is False
 
 
 def pauses_on_time(config: dict[str, Any]) -> bool:
@@ -97,7 +101,9 @@ def run_name(config: dict[str, Any]) -> str:
         parts.append(config["exchange"])
     if config["sync_every"] != 1:
         parts.append(f"local{config['sync_every']}")
-    return "-".join([*parts, f"lr{config['optimizer'].get('lr')}", f"seed{config['seed']}"])
+    if not config.get("sets_own_step"):
+        parts.append(f"lr{config['optimizer'].get('lr')}")
+    return "-".join([*parts, f"seed{config['seed']}"])
 
 
 class Origin(NamedTuple):
@@ -293,12 +299,18 @@ def _epochs(settings: dict[str, Any]) -> float:
 
 
 def summary(result: dict[str, Any], folder: RunFolder) -> str:
-    accuracy = result.get("test_accuracy")
-    test = f"loss {result['test_loss']:.4g}" if accuracy is None else f"accuracy {accuracy:.2%}"
-    if augmented := result.get("test_accuracy_tta"):
-        test += f" ({augmented:.2%} with test-time augmentation)"
+    figures = [f"train loss {result['train_loss']:.4g}", f"gradient l1 norm {result['grad_norm_l1']:.4g}"]
+    if not math.isclose(
+        objective := result.get("objective_value", result["train_loss"]), result["train_loss"], rel_tol=1e-4
+    ):
+        figures.insert(1, f"objective {objective:.12g}")
+    if "test_accuracy" in result:
+        augmented = f" ({tta:.2%} with test-time augmentation)" if (tta := result.get("test_accuracy_tta")) else ""
+        figures.insert(0, f"test accuracy {result['test_accuracy']:.2%}{augmented}")
+    elif "test_loss" in result:
+        figures.insert(0, f"test loss {result['test_loss']:.4g}")
     lines = [
-        f"Test {test}, train loss {result['train_loss']:.4g}, gradient l1 norm {result['grad_norm_l1']:.4g}",
+        ", ".join(figures + ["converged"] * result.get("converged", False)).capitalize(),
         f"{result['steps']:,} steps, {result['snapshots']:,} snapshots, {result['gradient_evaluations']:,} gradient "
         f"evaluations, {result['seconds']:.1f} s of training (backend: {result['backend']})",
     ]
@@ -365,13 +377,12 @@ COLUMNS = (
     *LINK_AXES,
     "link_wait_share",
     "ranks",
+    *("passes", "objective_value"),
 )
 
 
 # These become columns with the first row that has them, as do the figures that a user's callback logs.
 DIAGNOSED = ("variance_ratio", "sign_agreement", *(f"true_{norm}" for norm in NORMS), "diagnosis_evaluations")
-# The figures of result.json that may choose among settings. Test figures must not.
-CRITERIA = ("val_accuracy", "val_loss", "train_accuracy", "train_loss", *NORMS)
 
 
 class History:

@@ -6,21 +6,28 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
+from omegaconf.errors import OmegaConfBaseException
 
 
 def objective_key(config: DictConfig) -> str:
     """The key of result.json that a job returns."""
-    return config.objective or ("val_loss" if config.data.name == "text" else "val_accuracy")
+    may_lack_accuracy = config.data.get("name") == "text" or config.data.get("reader") or "_target_" in config.model
+    return config.objective or ("val_loss" if may_lack_accuracy else "val_accuracy")
 
 
 class SearchSettings(Callback):
     """Hydra calls it before it builds the sweeper."""
 
+    launched: ClassVar[list[tuple[Path, bool]]] = []  # the sweep's folder, and whether it is to get a report
+
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        with suppress(OmegaConfBaseException):  # the folder's name depends on a key that only a job has
+            self.launched[:] = [(Path(str(config.run_dir or config.hydra.sweep.dir)).expanduser(), config.report)]
         sweeper = config.hydra.sweeper
         if "direction" not in sweeper:
             return

@@ -1,12 +1,16 @@
 """All that training knows of a task: its samples, its loss, and how its network is told of the data."""
 
+import bz2
+import gzip
 import hashlib
 import inspect
+import lzma
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from numbers import Number
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +24,7 @@ from signsvrg.bench import UsageError
 
 Batch = tuple[Tensor, Tensor]
 LARGEST_INPUT = 2**33  # bytes of a file, unpacked, or of a folder of text
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def require_small(size: int, what: object) -> None:
@@ -30,13 +35,25 @@ def require_small(size: int, what: object) -> None:
         )
 
 
+def unpacked(path: Path) -> bytes:
+    """It goes by the content, because browsers unpack a file and keep its name."""
+    require_small(path.stat().st_size, path)
+    with path.open("rb") as file:
+        stream = next((unpack(file) for magic, unpack in _PACKINGS.items() if file.peek(8).startswith(magic)), file)
+        content = bytearray()
+        while chunk := stream.read(2**24):
+            content += chunk
+            require_small(len(content), path)
+    return bytes(content)
+
+
 def is_bytes(values: np.ndarray) -> bool:
     return values.dtype.kind != "f" and (not values.size or 0 <= values.min() <= values.max() <= 255)
 
 
 @dataclass
 class Samples(Dataset):
-    """A data set that gives whole batches: bytes or floats, such as pixels or text, and labels."""
+    """A data set that gives whole batches: pixels, text or rows of a table, and labels."""
 
     read: Callable[[Tensor], Tensor]
     labels: Tensor
@@ -117,6 +134,11 @@ class Task(ABC):
             digest.update(b"".join([*samples.digests(), samples.labels.numpy().tobytes(), b"end"]))
         return digest.hexdigest()[:16]
 
+    @property
+    @abstractmethod
+    def values_a_sample(self) -> int:
+        """How large a sample is, which limits the batches of a pass that takes no step."""
+
     @abstractmethod
     def build_network(self, constructor: Any) -> nn.Module:
         """Calls a model config's constructor with what it has to know of the data."""
@@ -165,11 +187,11 @@ def package_of(constructor: Any) -> str:
     return getattr(getattr(constructor, "func", constructor), "__module__", "").partition(".")[0]
 
 
-def construct_classifier(constructor: Any, shape: tuple[int, int, int], classes: int) -> nn.Module:
+def construct_classifier(constructor: Any, shape: tuple[int, ...], classes: int) -> nn.Module:
     """With `(shape, classes)` where it takes those, and otherwise by the keywords that libraries use."""
     if isinstance(constructor, nn.Module):
         return constructor
-    suitable, parameters = "images, such as model=mlp", inspect.signature(constructor).parameters
+    suitable, parameters = "images or tables, such as model=mlp", inspect.signature(constructor).parameters
     if _takes_shape_and_classes(parameters):
         return construct(constructor, suitable, shape, classes)
     facts = {"shape": shape, **dict.fromkeys(_CLASSES, classes), **dict.fromkeys(_CHANNELS, shape[0])}

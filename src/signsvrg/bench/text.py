@@ -18,7 +18,6 @@ from signsvrg.bench import UsageError
 from signsvrg.bench.image_files import split_named
 from signsvrg.bench.task import Batch, Samples, Task, construct, require_small
 from signsvrg.files import files_under
-from signsvrg.validation import require_count
 
 _WIDE_TEXT = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)  # the only text with zero bytes
 _START = 2**16  # bytes, by which most files that are no text can be told
@@ -31,6 +30,11 @@ class NextByte(Task):
     @override
     def describe(self) -> str:
         return f"Windows of {self.context} bytes from {len(self.train.labels.unique())} files\n{super().describe()}"
+
+    @property
+    @override
+    def values_a_sample(self) -> int:
+        return 256 * self.context
 
     @override
     def build_network(self, constructor: Any) -> nn.Module:
@@ -46,9 +50,10 @@ class NextByte(Task):
         return nn.functional.cross_entropy(outputs.flatten(0, 1), targets.flatten())
 
 
-def load_text(config: DictConfig) -> NextByte:
+def load_text(config: DictConfig, loss: Any) -> NextByte:
     """A split without files of its own comes from each file's end: test data last, and validation data before it."""
-    require_count("data.context", config.context)
+    if loss not in (None, "cross_entropy"):
+        raise UsageError("Text has the cross-entropy of the next byte as its loss. Set loss=null.")
     for key in "shift", "flip", "test_time_augmentation":
         if config.get(key) not in (None, 0, "none"):
             raise UsageError(f"data.{key} is for images, and this is text. Set data.{key}=null.")

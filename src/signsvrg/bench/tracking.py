@@ -21,7 +21,6 @@ from signsvrg.bench.secrets import HIDDEN
 
 # A run's W&B side: online where that works, offline otherwise, and never a prompt.
 
-MODES = ("auto", "online", "offline")
 _CONNECT_SECONDS, _HURRIED_SECONDS, _UPLOAD_SECONDS = 20, 10, 300
 
 
@@ -169,7 +168,7 @@ def _open_run(options: DictConfig, folder: Path, identity: dict[str, Any]) -> An
         warnings.warn(f"W&B is out of reach ({error}). Logging offline; upload with signsvrg-sync.", stacklevel=1)
         wandb.teardown()
         run = start("offline")
-    for axis in (*AXES, *LINK_AXES):
+    for axis in (*AXES, *LINK_AXES, "passes"):
         run.define_metric(axis)
     run.define_metric("*", step_metric="epoch")
     return run

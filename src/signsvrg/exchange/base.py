@@ -111,7 +111,7 @@ class LateParameters:
     """DDP neither broadcasts nor averages them, and says nothing, so the ranks would train apart."""
 
     def __init__(self, model: nn.Module, world: Link, wrapped_over: Link | None = None) -> None:
-        self._world = world
+        self._all_ranks = world
         self._known: set[Tensor] = set(model.parameters())
         self._averaged = set(trainable(model))
         self.averager: Callable[[Sequence[Tensor]], None] = partial(average_gradients, link=wrapped_over or world)
@@ -120,7 +120,7 @@ class LateParameters:
     def broadcast_new(self, parameters: Iterable[Tensor]) -> None:
         """Gives new parameters the first rank's values."""
         if new := [parameter for parameter in parameters if parameter not in self._known]:
-            equalize(new, self._world)
+            equalize(new, self._all_ranks)
             self._known.update(new)
 
     def average(self, parameters: Iterable[Tensor]) -> None:

@@ -45,6 +45,11 @@ def _group_list() -> str:
     return "\n".join(f"  {group:22}{', '.join(own)}" for group, own in names.items())
 
 
+def _table_name(file: object) -> str:
+    return "breast_cancer" if file is None else Path(str(file)).name.partition(".")[0] or "table"
+
+
+OmegaConf.register_new_resolver("table_name", _table_name, replace=True)
 OmegaConf.register_new_resolver("group_list", _group_list, replace=True)
 OmegaConf.register_new_resolver("optimizer_list", _optimizer_list, replace=True)
 OmegaConf.register_new_resolver("recipe_decay", _recipe_decay, replace=True)

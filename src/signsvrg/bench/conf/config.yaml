@@ -17,11 +17,18 @@ timeout_seconds: 1800  # how long a rank waits for the others
 
 run_dir: null  # null: a folder in runs_dir that is named after the configuration
 runs_dir: runs
-sweep: ${data.name}-${model.name}  # the W&B group, and with -m the folder under sweeps/
+sweep: ${oc.select:data.name,own}-${oc.select:model.name,own}  # the W&B group, and with -m the folder under sweeps/
+report: false  # with -m: end by writing the report
 lr_scale: 1  # multiplies optimizer.lr, so that one grid serves optimizers whose rates differ a hundredfold
 
-# The optimizer's config sets these three.
+loss: null  # cross_entropy, logistic, squared, poisson, or a function such as mine.huber; null: by the labels
+l2: 0.0  # adds l2 / 2 times the weights' squared norm to the objective
+l2_biases: false  # the penalty covers biases and norms too
+fixed_batches: false  # the same batches in every epoch, so that a snapshot's stored gradients serve the steps
+
+# The optimizer's config sets these four.
 optimizer_name: ???
+sets_own_step: false  # it takes no learning rate and no schedule
 full_batch: false  # one step an epoch, on the whole training set's gradient
 variance_reduction:
   enabled: false
@@ -32,7 +39,8 @@ variance_reduction:
   diagnose_every: null  # steps between measurements of v's variance and of the true gradient
 
 max_gradient_evaluations: null  # in place of a number of epochs: the run ends, and its schedule decays, by this cost
-objective: null  # the key of result.json that a job returns to a sweeper; null: val_accuracy, or for text val_loss
+max_passes: null  # the same, in passes over the training data
+objective: null  # the key of result.json that a job returns to a sweeper; null: val_accuracy for images, else val_loss
 
 schedule:
   decay: cosine  # cosine, linear, constant or step
@@ -58,8 +66,8 @@ hydra:
       Trains one benchmark, or with -m a sweep of them. The same command resumes a run, or shows its result.
 
         python train.py optimizer=signsvrg_var2
-        python train.py data=mnist data.download=true model=cnn optimizer=eigensign optimizer.lr=0.01
-        python train.py -m optimizer=adamw,signsvrg_var2 lr_scale=0.3,1,3 seed=0,1,2
+        python train.py data=table data.root=mine.csv data.label=outcome model=linear l2=1e-4 optimizer=signsvrg_solver
+        python train.py -m data=mnist data.download=true optimizer=adamw,eigensign lr_scale=0.3,1,3 seed=0,1,2
 
       Optimizers (optimizer=NAME):
       ${optimizer_list:}

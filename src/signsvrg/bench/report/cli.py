@@ -5,18 +5,34 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from signsvrg.bench import UsageError
 from signsvrg.bench.report import tables
-from signsvrg.bench.report.comparison import Selection, choose_target, compare, find_runs
+from signsvrg.bench.report.comparison import CRITERIA, RunRecord, Selection, choose_target, compare, find_runs
 from signsvrg.bench.report.figures import COLUMN_INCHES, Panel, file_name, remove_figures, require_panels, save_figures
 from signsvrg.bench.report.page import render_page
 from signsvrg.bench.report.plotted import Plotted
 from signsvrg.bench.report.tables import leaderboard_tex
-from signsvrg.bench.runs import CRITERIA
 from signsvrg.files import write_text
+
+
+def ranking(sweep: Path) -> str:
+    """The leaderboards' first columns, for a terminal."""
+    records = find_runs(sweep)
+    lines = [_status(records)]
+    for comparison in compare(records):
+        table = tables.leaderboard(comparison)
+        brief = table[list(dict.fromkeys([*table.columns[:6], "notes"]))].to_string(index=False)
+        lines += [f"\n{comparison.title}", brief, comparison.source_of_least]
+    return "\n".join(filter(None, lines))
+
+
+def _status(records: Sequence[RunRecord]) -> str:
+    counts = Counter(record.status for record in records)
+    return f"{len(records)} runs: " + ", ".join(f"{count} {name}" for name, count in counts.most_common()) + "."
 
 
 def write_report(
@@ -26,8 +42,8 @@ def write_report(
     panels: Sequence[Panel] = (),
     inches: float = COLUMN_INCHES,
 ) -> str:
-    records = find_runs(sweep)
-    comparisons, method = compare(records, selection), tables.method(selection.criterion if selection else None)
+    records, selection = find_runs(sweep), replace(selection or Selection(), metrics=[metric for metric, _ in panels])
+    comparisons, method = compare(records, selection), tables.method(selection.completed_for(records).criterion)
     targets = [(comparison, choose_target(comparison, target)) for comparison in comparisons]
     aimed = [(comparison, goal) for comparison, goal in targets if goal is not None]
     require_panels([comparison.plotted for comparison in comparisons], panels)
@@ -38,13 +54,13 @@ def write_report(
             save_figures(comparison.plotted, stem, panels, inches)
             write_text(stem.with_suffix(".csv"), comparison.plotted.to_csv())
     problems = tables.problems(records)  # after the figures, which are the first to read the histories
-    counts = Counter(record.status for record in records)
-    status = f"{len(records)} runs: " + ", ".join(f"{count} {name}" for name, count in counts.most_common()) + "."
+    status = _status(records)
     sections = [(comparison.title, tables.leaderboard(comparison)) for comparison in comparisons]
+    leasts = [f"{each.title}: {each.source_of_least}" for each in comparisons if each.source_of_least]
     sections += [(tables.target_title(*each), tables.cost_to_target(*each)) for each in aimed]
-    sections += [(tables.PROBLEMS, problems)] if len(problems) > 1 else []
+    sections += [(tables.PROBLEMS, problems)] if len(problems) else []
     write_text(sweep / "report.html", render_page(sweep.resolve().name, f"{status} {method}", targets, problems))
-    write_text(sweep / "leaderboard.md", tables.markdown(method, sections))
+    write_text(sweep / "leaderboard.md", tables.markdown(" ".join([method, *leasts]), sections))
     write_text(sweep / "leaderboard.tex", leaderboard_tex(comparisons))
     write_text(sweep / "leaderboard.csv", tables.leaderboard_csv(comparisons))
     write_text(sweep / "targets.csv", tables.targets_csv(aimed))
@@ -62,7 +78,8 @@ def _renaming(text: str) -> tuple[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sweep_dir", type=Path, help="or a CSV file from its figures/")
-    parser.add_argument("--target", type=float, help="a validation accuracy from 0 to 1, or for text a loss")
+    parser.add_argument("--target", type=float, help="a validation accuracy from 0 to 1, a loss, or an objective's gap")
+    parser.add_argument("--least", type=float, help="the objective's least value (default: the lowest of any run)")
     many: dict[str, Any] = {"action": "append", "default": []}
     parser.add_argument("--tune", metavar="KEY", **many, help="choose over this setting too, such as optimizer.period")
     parser.add_argument("--by", metavar="FIGURE", help=f"what chooses and ranks: one of {', '.join(CRITERIA)}")
@@ -72,16 +89,16 @@ def main() -> None:
     options = parser.parse_args()
     if not 1.5 <= options.inches <= 20:
         parser.error("--inches takes a width from 1.5 to 20")
-    sweep, panels = options.sweep_dir, [panel.partition(":")[::2] for panel in options.panel]
+    sweep, panels = options.sweep_dir, [panel.rpartition(":")[::2] for panel in options.panel]
     try:
         if sweep.is_file():
-            if options.tune or options.by or options.name:
-                raise UsageError("--tune, --by and --name need the sweep's folder, and not a figure's table.")
+            if options.tune or options.by or options.name or options.least is not None:
+                raise UsageError("--tune, --by, --name and --least need the sweep's folder, and not a figure's table.")
             require_panels([plotted := Plotted.from_csv(sweep)], panels)
             save_figures(plotted, sweep.with_suffix(""), panels, options.inches)
             print(f"Drew its figures in {sweep.resolve().parent}")
             return
-        selection = Selection(options.tune, options.by, dict(map(_renaming, options.name)))
+        selection = Selection(options.tune, options.by, dict(map(_renaming, options.name)), options.least)
         status = write_report(sweep, options.target, selection, panels, options.inches)
     except (UsageError, OSError) as error:
         sys.exit(f"Error: {error}")

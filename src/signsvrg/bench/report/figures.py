@@ -14,33 +14,14 @@ from matplotlib.ticker import MaxNLocator
 
 from signsvrg.bench import UsageError
 from signsvrg.bench.report import palette
-from signsvrg.bench.report.plotted import RATE, SNAPSHOTS, Line, Plotted
+from signsvrg.bench.report.plotted import RATE, SNAPSHOTS, Line, Plotted, scale_of
 
-# An axis on which close accuracies can be told apart: logit, and cut off below where the curves settle.
+# An axis on which close accuracies can be told apart: logit.
 
 _EDGE = 1e-4
-_LADDER = (
-    0.01,
-    0.05,
-    0.1,
-    0.2,
-    0.3,
-    0.4,
-    0.5,
-    0.6,
-    0.7,
-    0.8,
-    0.85,
-    0.9,
-    0.93,
-    0.95,
-    0.96,
-    0.97,
-    0.98,
-    0.99,
-    0.995,
-    0.999,
-)
+_LADDER = [
+    percent / 100 for percent in (1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 85, 90, 93, 95, 96, 97, 98, 99, 99.5, 99.9)
+]
 
 
 def logit(accuracy: np.ndarray | Sequence[float]) -> np.ndarray:
@@ -48,12 +29,11 @@ def logit(accuracy: np.ndarray | Sequence[float]) -> np.ndarray:
     return np.log(accuracy / (1 - accuracy))
 
 
-def accuracy_limits(lines: Sequence[Line], by_rate: bool = False) -> tuple[float, float]:
-    """In logits. Every method's result is inside, but not the start of training, or a rate that failed."""
-    lowest = [np.nanmax(line.mean) if by_rate else min(line.mean[-1], np.median(line.mean)) for line in lines]
-    low, high = logit([min(lowest), max(np.nanmax(line.mean + line.spread) for line in lines)])
-    margin = max(0.08 * (high - low), 0.03)
-    return low - margin - 0.5 * by_rate, high + margin
+def accuracy_limits(lines: Sequence[Line]) -> tuple[float, float]:
+    """In logits."""
+    low, high = logit([min(line.mean.min() for line in lines), max(max(line.mean + line.spread) for line in lines)])
+    margin = max(0.05 * (high - low), 0.03)
+    return low - margin, high + margin
 
 
 def accuracy_ticks(low: float, high: float) -> tuple[np.ndarray, list[str]]:
@@ -74,13 +54,15 @@ Panel = tuple[str, str]  # a metric, and its axis
 
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv<>Ph"  # for print without colour
-_TITLES = palette.COMPARED | palette.DIAGNOSED
 _AXES = palette.AXES | {RATE: "learning rate", "step": "steps"}
 _STYLE: Any = {"pdf.fonttype": 42, "axes.formatter.limits": (-4, 4), "axes.formatter.use_mathtext": True}
 
 
 def _draw(plot: Axes, plotted: Plotted, metric: str, axis: str) -> None:
     lines, methods = _lines(plotted, metric, axis), list(dict.fromkeys(line.method for line in plotted.lines))
+    if not lines:
+        return
+    scale = scale_of(lines)
     placed = logit if metric == "val_accuracy" else lambda values: values
     for line in lines:
         style = _MARKERS[methods.index(line.method) % len(_MARKERS)] + _DASHES[line.dash % len(_DASHES)]
@@ -91,11 +73,11 @@ def _draw(plot: Axes, plotted: Plotted, metric: str, axis: str) -> None:
             "markevery": -(-len(line.mean) // 12),
         }
         plot.plot(line.axes[axis], placed(line.mean), style, label=line.method.replace("$", r"\$"), **look)
-        low, high = map(placed, line.band())
+        low, high = map(placed, line.band(scale))
         plot.fill_between(line.axes[axis], low, high, color=line.colour, alpha=0.15, linewidth=0)
-    plot.set(xscale=palette.scale(axis), yscale=palette.scale(metric))
+    plot.set(xscale=palette.scale(axis), yscale=scale)
     if metric == "val_accuracy":
-        limits = accuracy_limits(lines, by_rate=axis == RATE)
+        limits = accuracy_limits(lines)
         plot.set_yticks(*accuracy_ticks(*limits))
         plot.set_ylim(limits)
     if axis == "step":
@@ -139,25 +121,35 @@ def _save(figure: Figure, title: str | None, stem: Path) -> None:
 
 
 def save_figures(plotted: Plotted, stem: Path, panels: Sequence[Panel] = (), inches: float = COLUMN_INCHES) -> None:
-    """Without `panels`: validation against gradient evaluations, and the variance ratio if it was measured."""
+    """Without `panels`: what the methods are judged by against its cost, and the variance ratio if it was measured."""
     with mpl.rc_context(_STYLE | {"font.size": 9}):
         _save_overviews(plotted, stem)
     usual = [(metric, "gradient_evaluations") for metric in ("val_accuracy", "val_loss")] + [("variance_ratio", "step")]
+    if plotted.minimizes:
+        usual = [(metric, axis) for metric in palette.MINIMIZED for axis in palette.MINIMIZED_AXES]
     for metric, axis in panels or usual:
         if _lines(plotted, metric, axis):
             with mpl.rc_context(_STYLE | {"font.size": 8}):
                 figure = Figure(figsize=(inches, 0.72 * inches), layout="constrained")
                 _draw(plot := figure.subplots(), plotted, metric, axis)
-                plot.set(xlabel=_AXES[axis], ylabel=_TITLES[metric])
-                _save(figure, None, stem.with_name(f"{stem.name}-{metric}-by-{axis}"))
+                plot.set_xlabel(_AXES[axis])
+                plot.set_ylabel(palette.title(metric), parse_math=False)
+                _save(figure, None, stem.with_name(stem.name + _panel_name(metric, axis)))
+
+
+def _panel_name(metric: str, axis: str) -> str:
+    return "-" + re.sub(r"\W", "-", metric)[:80] + f"-by-{axis}"
 
 
 def require_panels(everything: Sequence[Plotted], panels: Sequence[Panel]) -> None:
-    drawable = [(m, a) for m in _TITLES for a in _AXES if any(_lines(plotted, m, a) for plotted in everything)]
+    metrics = dict.fromkeys(line.metric for plotted in everything for line in plotted.lines if line.metric != SNAPSHOTS)
+    drawable = [(m, a) for m in metrics for a in _AXES if any(_lines(plotted, m, a) for plotted in everything)]
     for metric, axis in panels:
         if (metric, axis) not in drawable:
-            choices = ", ".join(map(":".join, drawable))
-            raise UsageError(f"These runs have no panel {metric}:{axis}. Choose from: {choices}.")
+            raise UsageError(
+                f"These runs have no panel {metric}:{axis}. Name a column of their metrics.csv and an axis, as in: "
+                f"{', '.join(map(':'.join, drawable))}."
+            )
 
 
 def file_name(number: int, title: str) -> str:
@@ -166,23 +158,24 @@ def file_name(number: int, title: str) -> str:
 
 def remove_figures(folder: Path) -> None:
     """Those of an earlier report, which are known by their tables. A user's own files stay."""
-    endings = ["", "-lr", "-diagnosis", *(f"-{metric}-by-{axis}" for metric in _TITLES for axis in _AXES)]
     for table in folder.glob("[0-9]*-*.csv"):
         with suppress(UsageError, ValueError):
-            if table.stem == file_name(int(table.stem.partition("-")[0]), Plotted.from_csv(table).title):
+            if table.stem == file_name(int(table.stem.partition("-")[0]), (plotted := Plotted.from_csv(table)).title):
+                metrics = palette.TITLES | plotted.metrics
+                endings = ["", "-lr", "-diagnosis", *(_panel_name(m, axis) for m in metrics for axis in _AXES)]
                 for name in (f"{table.stem}{ending}.{kind}" for ending in endings for kind in ("png", "pdf")):
                     (folder / name).unlink(missing_ok=True)
                 table.unlink()
 
 
 def _save_overviews(plotted: Plotted, stem: Path) -> None:
-    axes = plotted.axes
-    if metrics := {name: title for name, title in plotted.metrics.items() if name in palette.COMPARED}:
-        width = max(3 * len(axes), 6)
+    axes = plotted.main_axes
+    if metrics := {name: title for name, title in plotted.metrics.items() if name not in palette.INTERNALS}:
+        width = max(3 * len(axes), 8 if plotted.minimizes else 6)
         figure = Figure(figsize=(width, 2.3 * len(metrics) + 0.7), layout="constrained")
         grid = figure.subplots(len(metrics), len(axes), sharex="col", sharey="row", squeeze=False)
         for row, (metric, title) in zip(grid, metrics.items(), strict=True):
-            row[0].set_ylabel(title)
+            row[0].set_ylabel(title, parse_math=False)
             for plot, axis in zip(row, axes, strict=True):
                 _draw(plot, plotted, metric, axis)
         for plot, label in zip(grid[-1], axes.values(), strict=True):
@@ -191,7 +184,7 @@ def _save_overviews(plotted: Plotted, stem: Path) -> None:
     if lines := plotted.by_rate:
         figure = Figure(figsize=(7, 4), layout="constrained")
         _draw(plot := figure.subplots(), plotted, lines[0].metric, RATE)
-        plot.set(xlabel="learning rate", ylabel=palette.COMPARED[lines[0].metric])
+        plot.set(xlabel="learning rate", ylabel=palette.title(lines[0].metric))
         _save(figure, plotted.title, stem.with_name(f"{stem.name}-lr"))
     if metrics := plotted.diagnosed:
         figure = Figure(figsize=(7, 2 * len(metrics) + 0.7), layout="constrained")

@@ -5,13 +5,14 @@ from html import escape
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
 from signsvrg.bench.report import figures, palette, tables
 from signsvrg.bench.report.comparison import Comparison
-from signsvrg.bench.report.plotted import RATE, SNAPSHOTS, Line, Plotted
+from signsvrg.bench.report.plotted import RATE, SNAPSHOTS, Line, Plotted, scale_of
 
 _DASHES = ("solid", "dash", "dot", "dashdot")
 _COLUMNS = 3
@@ -21,36 +22,34 @@ h2 { margin-top: 2em }
 .table { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
 th, td { padding: .3em .5em; text-align: left; border-bottom: 1px solid #ddd }
-.leaderboard td:not(:first-child) { white-space: nowrap }
-.leaderboard td:first-child { min-width: 15em; white-space: pre-line }
+.leaderboard td:nth-child(n+3) { white-space: nowrap }
+.leaderboard td:nth-child(-n+2) { min-width: 9em }
 """
 
 
-def _table(table: tables.Table, kind: str) -> str:
-    rows = (
-        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for tag, row in zip(["th"] + ["td"] * len(table), table, strict=False)
-    )
-    return f'<div class="table"><table class="{kind}">{"".join(rows)}</table></div>'
+def _table(table: pd.DataFrame, kind: str) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        return f'<div class="table">{table.to_html(index=False, border=0, classes=kind, justify="left")}</div>'
 
 
 def _leaderboard(comparison: Comparison) -> str:
-    """The notes go under the method's name. In the last column, a narrow window would hide their warnings."""
-    header, *rows = tables.leaderboard(comparison)
-    return _table([header[:-1], *([f"{name}\n{notes}", *rest] for name, *rest, notes in rows)], "leaderboard")
+    """The notes come second. In the last column, a narrow window would hide their warnings."""
+    table = tables.leaderboard(comparison)
+    table.insert(1, "notes", table.pop("notes"))
+    return _table(table, "leaderboard") + f"<p>{escape(comparison.source_of_least)}</p>"
 
 
 def _add_lines(figure: go.Figure, lines: Sequence[Line], axis: str, listed: set[str], **place: Any) -> None:
     """Two traces for each: its band, and itself."""
-    metric = lines[0].metric
+    metric, scale = lines[0].metric, scale_of(lines)
     placed = figures.logit if metric == "val_accuracy" else np.asarray
-    figure.update_yaxes(type=palette.scale(metric), minorloglabels="complete", **place)
+    figure.update_yaxes(type=scale, minorloglabels="complete", exponentformat="power", **place)
     if metric == "val_accuracy":
-        limits = figures.accuracy_limits(lines, by_rate=axis == RATE)
+        limits = figures.accuracy_limits(lines)
         values, texts = figures.accuracy_ticks(*limits)
         figure.update_yaxes(range=limits, tickvals=values, ticktext=texts, zeroline=False, **place)
     for line in lines:
-        name, (low, high), x = escape(line.method, quote=False), line.band(), line.axes[axis]
+        name, (low, high), x = escape(line.method, quote=False), line.band(scale), line.axes[axis]
         shared = {"name": name, "legendgroup": name}
         band = {"fill": "toself", "fillcolor": line.colour, "opacity": 0.15, "mode": "none", "hoverinfo": "skip"}
         edge = {"x": np.r_[x, x[::-1]], "y": placed(np.r_[high, low[::-1]])}
@@ -80,7 +79,7 @@ def _rate_chart(plotted: Plotted) -> str:
     figure = go.Figure(layout={"height": 420, "margin": {"l": 40, "r": 10, "t": 35}})
     _add_lines(figure, lines, RATE, set())
     figure.update_xaxes(type="log", title_text="learning rate", minorloglabels="complete")
-    figure.update_yaxes(title_text=palette.COMPARED[lines[0].metric])
+    figure.update_yaxes(title_text=palette.title(lines[0].metric))
     return f"<h3>Against the learning rate</h3>{_html(figure)}"
 
 
@@ -103,16 +102,16 @@ def _diagnosis_chart(plotted: Plotted) -> str:
 
 
 def _chart(plotted: Plotted) -> str:
-    metrics, axes = plotted.metrics, plotted.axes
+    metrics, axes = plotted.metrics, plotted.main_axes
     if not metrics:
         return ""
-    columns = min(len(metrics), _COLUMNS)
+    columns, first = min(len(metrics), _COLUMNS), next(iter(axes))
     rows = -(-len(metrics) // columns)
-    figure = make_subplots(rows, columns, subplot_titles=list(metrics.values()), vertical_spacing=0.18)
+    figure = make_subplots(rows, columns, subplot_titles=list(map(escape, metrics.values())), vertical_spacing=0.18)
     listed: set[str] = set()
     for position, metric in enumerate(metrics):
         _add_lines(
-            figure, plotted.curves(metric), "epoch", listed, row=position // columns + 1, col=position % columns + 1
+            figure, plotted.curves(metric), first, listed, row=position // columns + 1, col=position % columns + 1
         )
     drawn = [line for metric in metrics for line in plotted.curves(metric)]
     x_values = {
@@ -127,7 +126,7 @@ def _chart(plotted: Plotted) -> str:
         layout = {f"{name}.{key}": value for name in names for key, value in settings.items()}
         buttons.append({"label": label, "method": "update", "args": [{"x": x_values[axis]}, layout]})
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 1, "yanchor": "bottom"}
-    figure.update_xaxes(title_text=axes["epoch"])
+    figure.update_xaxes(title_text=axes[first])
     figure.update_layout(
         height=110 + 340 * rows,
         margin={"l": 40, "r": 10, "t": 90},
@@ -137,7 +136,7 @@ def _chart(plotted: Plotted) -> str:
 
 
 def render_page(
-    title: str, status: str, comparisons: Sequence[tuple[Comparison, float | None]], problems: tables.Table
+    title: str, status: str, comparisons: Sequence[tuple[Comparison, float | None]], problems: pd.DataFrame
 ) -> str:
     body = [f"<h1>{escape(title)}</h1><p>{escape(status)}</p>"]
     for comparison, target in comparisons:
@@ -147,7 +146,7 @@ def render_page(
             body.append(f"<h3>{escape(tables.target_title(comparison, target))}</h3>")
             body.append(_table(tables.cost_to_target(comparison, target), "leaderboard"))
         body += [_rate_chart(comparison.plotted), _diagnosis_chart(comparison.plotted)]
-    if len(problems) > 1:
+    if len(problems):
         body += [f"<h2>{tables.PROBLEMS}</h2>", _table(problems, "problems")]
     return (
         f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{escape(title)}</title>'

@@ -6,6 +6,7 @@ from collections.abc import Container
 
 AXES = {
     "epoch": "epochs",
+    "passes": "passes over the data",
     "gradient_evaluations": "gradient evaluations",
     "bits_sent": "bits sent",
     "seconds": "seconds",
@@ -18,15 +19,23 @@ COMPARED = {
     "val_loss": "Validation loss",
     "grad_norm_l1": "Gradient norm (ℓ1)",
 }
+# The figure of a finite sum has these against these.
+MINIMIZED, MINIMIZED_AXES = (
+    {"objective_gap": "Objective above its least", "grad_norm_l2": "Gradient norm (ℓ2)"},
+    ("passes", "seconds"),
+)
 INTERNALS = {"snapshots": "Snapshots", "violation_rate": "Violation rate", "link_wait_share": "Waiting for the link"}
 DIAGNOSED = {
     "variance_ratio": "Var(v) / Var(g)",
     "sign_agreement": "Share of right signs",
     "true_grad_norm_l1": "True gradient norm (ℓ1)",
 }
-LOGARITHMIC = ("true_grad_norm_l1", "train_loss", "grad_norm_l1", "bits_sent", "link_bits_sent", "lr")
+TITLES = COMPARED | MINIMIZED | INTERNALS | DIAGNOSED
+LOGARITHMIC = (*MINIMIZED, "true_grad_norm_l1", "train_loss", "grad_norm_l1", "bits_sent", "link_bits_sent", "lr")
 
 COLOURS = {
+    "signsvrg_solver": "#0a8f2f",
+    "lbfgs": "#3050d0",
     "signsvrg_adaptive": "#9467bd",
     "eigensign": "#008080",
     "signsvrg_eigen": "#800000",
@@ -52,8 +61,12 @@ DASHES = 4  # kinds of line
 _SPARE = ("#006d5b", "#6b6ecf", "#4aa3df", "#bd9e39", "#7b4173")
 
 
-def scale(name: str) -> str:
-    return "log" if name in LOGARITHMIC else "linear"
+def title(metric: str) -> str:
+    return TITLES.get(metric, metric)
+
+
+def scale(axis: str) -> str:
+    return "log" if axis in LOGARITHMIC else "linear"
 
 
 def style(optimizer: str, exchange: str, taken: Container[tuple[str, int]]) -> tuple[str, int]:

@@ -5,12 +5,12 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from signsvrg.bench.report.comparison import COSTS, Comparison, Entry, RunRecord, costs_to_reach
+import pandas as pd
+
+from signsvrg.bench.report.comparison import CLOSE, COSTS, GAP, Comparison, Entry, RunRecord, costs_to_reach
 from signsvrg.bench.report.plotted import as_csv
 
 # The leaderboard and the list of problem runs, as cells, Markdown and CSV.
-
-Table = list[list[str]]  # the first row is the header
 
 # A key of result.json, its heading, its format, and whether its spread is shown.
 _FIGURES = (
@@ -29,18 +29,29 @@ _LINK = (
     ("run_seconds", "whole run, s", ".1f", False),
 )
 _LOSSES = (("val_loss", "validation loss", ".4f", True), ("test_loss", "test loss", ".4f", True))
+_MINIMIZED = (
+    (GAP, "above the least", ".1e", True),
+    ("grad_norm_l2", "gradient ℓ2", ".1e", False),
+    ("passes", "passes", ".0f", False),
+)
 PROBLEMS = "Runs that need a look"
 _TTA = ("test_accuracy_tta", "test, augmented", ".2%", True)
 _EMPTY = "–"
+_KEYS = [key for key, *_ in (*_FIGURES, *_LOSSES, *_LINK, _TTA, *_MINIMIZED)] + ["objective_value"]
 
 Column = tuple[str, str, str, bool]
 
 
 def method(criterion: str | None) -> str:
-    figure = criterion or "validation accuracy (for text, loss)"
+    figure, tie = (
+        criterion or "validation accuracy (where there is none, loss)",
+        "The lower validation loss decides a tie.",
+    )
+    if criterion == GAP:
+        figure, tie = "objective", f"Among those that end within {CLOSE:g} of the least, fewer passes to get there win."
     return (
         f"Mean ± standard deviation over seeds. Each method has the settings with the best mean {figure} on the seeds "
-        "that all its settings share, and the rows are ranked by it. The lower validation loss decides a tie."
+        f"that all its settings share, and the rows are ranked by it. {tie}"
     )
 
 
@@ -48,10 +59,11 @@ def columns(comparison: Comparison) -> list[Column]:
     """Those in which some method has a figure other than zero."""
 
     def has(key: str) -> bool:
-        return any(entry.figure(key)[0] for entry in comparison.entries)
+        return key == comparison.judged_by == GAP or any(entry.figure(key)[0] for entry in comparison.entries)
 
-    first = _LOSSES if comparison.ranked_by_loss else (*_FIGURES[:2], _TTA)
-    return [column for column in (*first, *_FIGURES[2:], *(_LINK if has("link_bits_sent") else ())) if has(column[0])]
+    first = (*_FIGURES[:2], _TTA) if has("val_accuracy") or has("test_accuracy") else _LOSSES
+    shown = (*_MINIMIZED, *_FIGURES[-2:], *first) if comparison.judged_by == GAP else (*first, *_FIGURES[2:])
+    return [column for column in (*shown, *(_LINK if has("link_bits_sent") else ())) if has(column[0])]
 
 
 def _cell(entry: Entry, key: str, style: str, with_spread: bool) -> str:
@@ -61,84 +73,90 @@ def _cell(entry: Entry, key: str, style: str, with_spread: bool) -> str:
     return f"{mean:{style}} ± {spread:{style}}" if with_spread and spread is not None else f"{mean:{style}}"
 
 
-def leaderboard(comparison: Comparison) -> Table:
+def leaderboard(comparison: Comparison) -> pd.DataFrame:
     shown = columns(comparison)
-    table = [["method", "lr", "seeds", *(heading for _, heading, *_ in shown), "notes"]]
-    for entry in comparison.entries:
-        figures = (_cell(entry, key, style, with_spread) for key, _, style, with_spread in shown)
-        table.append(
-            [entry.label, str(entry.lr), f"{len(entry.runs)} of {entry.seeds}", *figures, "; ".join(entry.notes)]
-        )
-    return table
+    rows = [
+        [
+            *(entry.label, str(entry.lr or _EMPTY), f"{len(entry.runs)} of {entry.seeds}"),
+            *(_cell(entry, key, style, with_spread) for key, _, style, with_spread in shown),
+            "; ".join(entry.notes),
+        ]
+        for entry in comparison.entries
+    ]
+    return pd.DataFrame(rows, columns=["method", "lr", "seeds", *(heading for _, heading, *_ in shown), "notes"])
 
 
 def target_title(comparison: Comparison, target: float) -> str:
-    goal = f"loss of {target:g}" if comparison.ranked_by_loss else f"accuracy of {100 * target:g}%"
-    return f"The cost of a validation {goal}: {comparison.title}"
+    goals = {
+        "val_loss": f"a validation loss of {target:g}",
+        "val_accuracy": f"a validation accuracy of {100 * target:g}%",
+        GAP: f"getting within {target:g} of the least",
+    }
+    return f"The cost of {goals[comparison.judged_by]}: {comparison.title}"
 
 
-def cost_to_target(comparison: Comparison, target: float) -> Table:
-    found = [costs_to_reach(entry, comparison.judged_by, target) for entry in comparison.entries]
-    shown = [name for name in COSTS if any(costs.get(name, 0) > 0 for _, costs in found)]
-    table = [["method", "seeds that reach it", *(COSTS[name] for name in shown)]]
-    for entry, (reached, costs) in zip(comparison.entries, found, strict=True):
-        cells = (f"{costs[name]:,.{int('seconds' in name)}f}" if costs.get(name, -1) >= 0 else _EMPTY for name in shown)
-        table.append([entry.label, f"{reached} of {len(entry.runs)}", *cells])
+def _costs(comparison: Comparison, target: float) -> pd.DataFrame:
+    found = ((entry, *costs_to_reach(entry, comparison.judged_by, target)) for entry in comparison.entries)
+    rows = [
+        {"method": entry.label, "reached": count, "seeds": len(entry.runs)} | costs for entry, count, costs in found
+    ]
+    return pd.DataFrame(rows, columns=["method", "reached", "seeds", *COSTS])
+
+
+def cost_to_target(comparison: Comparison, target: float) -> pd.DataFrame:
+    costs = _costs(comparison, target)
+    table = costs[["method"]].assign(**{"seeds that reach it": costs.apply("{0.reached} of {0.seeds}".format, axis=1)})
+    for name in (name for name in COSTS if (costs[name] > 0).any()):
+        decimals = int(name == "passes" or "seconds" in name)
+        table[COSTS[name]] = [f"{cost:,.{decimals}f}" if cost >= 0 else _EMPTY for cost in costs[name]]
     return table
 
 
 def targets_csv(targets: Sequence[tuple[Comparison, float]]) -> str:
-    rows: list[list[object]] = [["comparison", "metric", "target", "method", "reached", "seeds", *COSTS]]
-    for comparison, target in targets:
-        for entry in comparison.entries:
-            reached, costs = costs_to_reach(entry, comparison.judged_by, target)
-            names = [comparison.title, comparison.judged_by, target, entry.label]
-            rows.append([*names, reached, len(entry.runs), *map(costs.get, COSTS)])
-    return as_csv(rows)
+    parts = [
+        _costs(each, goal).assign(comparison=each.title, metric=each.judged_by, target=goal) for each, goal in targets
+    ]
+    names = ["comparison", "metric", "target", "method", "reached", "seeds", *COSTS]
+    return as_csv(pd.concat(parts or [pd.DataFrame()], ignore_index=True).reindex(columns=names))
 
 
-def problems(records: Sequence[RunRecord]) -> Table:
-    return [["run", "status", "detail"], *([run.name, run.status, run.detail] for run in records if run.detail)]
+def problems(records: Sequence[RunRecord]) -> pd.DataFrame:
+    rows = [[run.name, run.status, " ".join(run.detail.split())] for run in records if run.detail]
+    return pd.DataFrame(rows, columns=["run", "status", "detail"])
 
 
 def _escaped(text: str) -> str:
     return re.sub(r"([\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
 
 
-def markdown(introduction: str, sections: Sequence[tuple[str, Table]]) -> str:
+def markdown(introduction: str, sections: Sequence[tuple[str, pd.DataFrame]]) -> str:
     lines = [_escaped(introduction)]
-    for title, (header, *rows) in sections:
-        lines += ["", f"## {_escaped(title)}", ""]
-        lines += ["| " + " | ".join(map(_escaped, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
+    for title, table in sections:
+        rows = table.columns, ["---"] * table.shape[1], *table.to_numpy()
+        lines += ["", f"## {_escaped(title)}", "", *("| " + " | ".join(map(_escaped, row)) + " |" for row in rows)]
     return "\n".join(lines) + "\n"
 
 
 def leaderboard_csv(comparisons: Sequence[Comparison]) -> str:
-    keys = [key for key, *_ in (*_FIGURES, *_LOSSES, *_LINK, _TTA)]
-    header = ["comparison", "method", "lr", "finished_seeds", "seeds"]
-    rows: list[list[object]] = [[*header, *(key + end for key in keys for end in ("", "_std")), "notes"]]
-    for comparison in comparisons:
-        for entry in comparison.entries:
-            figures = (value for key in keys for value in entry.figure(key))
-            rows.append(
-                [
-                    comparison.title,
-                    entry.label,
-                    entry.lr,
-                    len(entry.runs),
-                    entry.seeds,
-                    *figures,
-                    "; ".join(entry.notes),
-                ]
-            )
-    return as_csv(rows)
+    figures = [key + end for key in _KEYS for end in ("", "_std")]
+    rows = [
+        [
+            *(comparison.title, entry.label, entry.lr or None, len(entry.runs), entry.seeds),
+            *(value for key in _KEYS for value in entry.figure(key)),
+            "; ".join(entry.notes),
+        ]
+        for comparison in comparisons
+        for entry in comparison.entries
+    ]
+    return as_csv(
+        pd.DataFrame(rows, columns=["comparison", "method", "lr", "finished_seeds", "seeds", *figures, "notes"])
+    )
 
 
 def runs_csv(records: Sequence[RunRecord]) -> str:
     settings = ("data.name", "model.name", "optimizer_name", "exchange", "optimizer.lr", "seed")
-    keys = [key for key, *_ in (*_FIGURES, *_LOSSES, *_LINK, _TTA)]
-    rows = [[r.name, r.status, *map(r.settings.get, settings), *map(r.result.get, keys), r.detail] for r in records]
-    return as_csv([["run", "status", *settings, *keys, "detail"], *rows])
+    rows = [[r.name, r.status, *map(r.settings.get, settings), *map(r.result.get, _KEYS), r.detail] for r in records]
+    return as_csv(pd.DataFrame(rows, columns=["run", "status", *settings, *_KEYS, "detail"], dtype=object))
 
 
 # The leaderboard as a table for a paper. It needs the package booktabs, and nothing else.
@@ -146,7 +164,12 @@ def runs_csv(records: Sequence[RunRecord]) -> str:
 Figure = tuple[float | None, float | None]  # mean and standard deviation
 
 _LEFT_OUT = ("grad_norm_l1", "epochs", "link_wait_share", "run_seconds")  # so that it fits a page's width
-_HEADINGS = {"gradient_evaluations": "gradients", "train_loss": "train loss", "link_bits_sent": "link bits"}
+_HEADINGS = {
+    "gradient_evaluations": "gradients",
+    "train_loss": "train loss",
+    "link_bits_sent": "link bits",
+    "grad_norm_l2": "gradient norm",
+}
 _SPECIAL = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
 _SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {c: f"\\{c}" for c in "#$%&_{}"}
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau"
@@ -182,6 +205,11 @@ def _decimals(figures: Sequence[Figure], least: int, most: int) -> int:
 def _column(key: str, heading: str, figures: Sequence[Figure], with_spread: bool) -> list[str]:
     """Its heading with the unit, and its cells. Losses differ too much in size to share their decimals."""
     heading, largest = _HEADINGS.get(key, heading), max(abs(mean or 0) for mean, _ in figures)
+    if key in (GAP, "grad_norm_l2"):  # which span many orders of magnitude
+        return [
+            heading,
+            *("--" if mean is None else _scientific(f"{mean:.1e}" if mean else "0") for mean, _ in figures),
+        ]
     factor, limits = 1.0, (2, 5) if with_spread else (0, 3)
     if "accuracy" in key:
         heading, factor, limits = rf"{heading} (\%)", 100.0, (1, 2)
@@ -197,8 +225,8 @@ def _column(key: str, heading: str, figures: Sequence[Figure], with_spread: bool
     return [heading, *cells]
 
 
-def _rate(value: float) -> str:
-    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{value:.3g}") + "$"
+def _scientific(number: str) -> str:
+    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", number) + "$"
 
 
 def leaderboard_tex(comparisons: Sequence[Comparison]) -> str:
@@ -207,7 +235,7 @@ def leaderboard_tex(comparisons: Sequence[Comparison]) -> str:
         entries = comparison.entries
         table = [
             ["method", *(_tex_escaped(entry.label) for entry in entries)],
-            ["lr", *(_rate(entry.lr) for entry in entries)],
+            ["lr", *(_scientific(f"{entry.lr:.3g}") if entry.lr else "--" for entry in entries)],
             ["seeds", *(str(len(entry.runs)) for entry in entries)],
         ]
         for key, heading, _, with_spread in columns(comparison):
@@ -215,7 +243,11 @@ def leaderboard_tex(comparisons: Sequence[Comparison]) -> str:
                 table.append(_column(key, heading, [entry.figure(key) for entry in entries], with_spread))
         header, *rows = (" & ".join(row) + r" \\" for row in zip(*table, strict=True))
         notes = [f"{entry.label}: {'; '.join(entry.notes)}" for entry in entries]
-        lines += [f"% {' '.join(remark.split())}" for remark in (comparison.title, *notes)]
+        lines += [
+            f"% {' '.join(remark.split())}"
+            for remark in (comparison.title, comparison.source_of_least, *notes)
+            if remark
+        ]
         lines += [rf"\begin{{tabular}}{{l{'r' * (len(table) - 1)}}}", r"\toprule", header, r"\midrule", *rows]
         lines += [r"\bottomrule", r"\end{tabular}", ""]
     return "\n".join(lines)

@@ -22,7 +22,18 @@ def _plot(metric: str, title: str, axis: str) -> panels.LinePlot:
     )
 
 
-def build_workspace(entity: str, project: str, sweep: str) -> workspaces.Workspace:
+def _minimization(least: float | None) -> workspaces.Section:
+    plots = []
+    for axis in palette.MINIMIZED_AXES:
+        plots += [objective := _plot("objective_value", "Objective", axis)]
+        if least is not None:  # no run knows it while it logs
+            objective.title, objective.log_y, objective.y = palette.title("objective_gap"), True, []
+            objective.custom_expressions = [f"${{objective_value}} - ({least!r})"]
+        plots += [_plot("grad_norm_l2", palette.title("grad_norm_l2"), axis)]
+    return workspaces.Section(name="The distance from the minimum", panels=[*plots], is_open=True)
+
+
+def build_workspace(entity: str, project: str, sweep: str, least: float | None = None) -> workspaces.Workspace:
     sections = [
         workspaces.Section(
             name=f"Against {cost}",
@@ -30,7 +41,9 @@ def build_workspace(entity: str, project: str, sweep: str) -> workspaces.Workspa
             is_open=True,
         )
         for axis, cost in palette.AXES.items()
+        if axis != "passes"
     ]
+    sections.insert(len(sections) if least is None else 0, _minimization(least))
     internals = palette.INTERNALS | {"rejected_steps": "Rejected steps", "distance": "Distance", "lipschitz": "L"}
     plots = [_plot(metric, title, "step") for metric, title in internals.items()]
     sections.append(workspaces.Section(name="Snapshots, violations and the link", panels=[*plots], is_open=True))
@@ -54,9 +67,10 @@ def main() -> None:
     parser.add_argument("sweep", help="the sweep's name, which is its runs' W&B group")
     parser.add_argument("--entity", required=True)
     parser.add_argument("--project", default="signsvrg")
+    parser.add_argument("--least", type=float, help="the objective's least value, which signsvrg-report finds")
     options = parser.parse_args()
     if not is_logged_in():
         sys.exit(
             "Error: you are not logged in to W&B. Run `wandb login`, or use signsvrg-report, which needs no account."
         )
-    print(build_workspace(options.entity, options.project, options.sweep).save().url)
+    print(build_workspace(options.entity, options.project, options.sweep, options.least).save().url)

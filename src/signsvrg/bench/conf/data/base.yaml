@@ -16,5 +16,5 @@ partition: iid  # iid, by_label or dirichlet
 dirichlet_alpha: 0.5
 image_size: null  # imagefolder: a side or [height, width]; null: the commonest size, at most 224
 csv: null  # arguments of pandas.read_csv for CSV files, such as {sep: ";", encoding: utf-16}
-memory_limit_gb: 2  # imagefolder: stream from disk above this
+memory_limit_gb: 2  # above this, an image folder streams from disk, and a LIBSVM table stays sparse
 workers: 2  # for each rank, when streaming

@@ -1,5 +1,5 @@
 # Arguments of lightning.Trainer; null leaves Lightning's default. All are listed so that none needs a "+".
-max_epochs: ${data.epochs}
+max_epochs: ${oc.select:data.epochs,10}
 accelerator: auto
 devices: 1
 num_nodes: 1
