@@ -4,7 +4,7 @@
 2. While a method's best rate on validation data is at the grid's edge, the grid grows there by its own spacing.
 3. With local steps, the outer momentum moves a rung at a time for as long as that helps. If it has moved, so may the
    learning rate. A line of --methods with the word keep_outer leaves this out.
-4. With --momentum, the optimizer's own momentum, or its first beta, is tuned in the same way.
+4. With --momentum, the optimizer's own momentum, or else its first beta or its period, is tuned in the same way.
 5. The best settings run on the other seeds, and are printed with their figures.
 
 With objective=objective_value, that takes the place of validation data. A method that sets its own step is not tuned.
@@ -28,8 +28,13 @@ from signsvrg.bench.cli import prepare
 from signsvrg.bench.conf import configs
 
 LR = "optimizer.lr"
-MOST_EXTENSIONS = 3
+MOST_EXTENSIONS = 7
 OUTER_MOMENTA, MOMENTA = (0.0, 0.3, 0.6, 0.8, 0.9), (0.0, 0.6, 0.8, 0.9, 0.95, 0.98)
+SECOND_SETTINGS = {
+    "optimizer.momentum": MOMENTA,
+    "optimizer.betas.0": MOMENTA,
+    "optimizer.period": (5, 10, 20, 40, 80, 160),
+}
 
 Point = dict[str, float]
 
@@ -86,7 +91,8 @@ def tune(
     if outer and config.sync_every not in (1, "auto"):
         ladders["outer_momentum"] = OUTER_MOMENTA
     if momentum:
-        ladders["optimizer.momentum" if "momentum" in config.optimizer else "optimizer.betas.0"] = MOMENTA
+        key = next(key for key in SECOND_SETTINGS if OmegaConf.select(config, key) is not None)
+        ladders[key] = SECOND_SETTINGS[key]
     for key, rungs in ladders.items():
         start = best | {key: OmegaConf.select(config, key)}
         best = climb(score, start, key, sorted({*rungs, start[key]}))

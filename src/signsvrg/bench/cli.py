@@ -1,6 +1,7 @@
 """`signsvrg-train` and `python train.py`."""
 
 import atexit
+import logging
 import math
 import os
 import sys
@@ -128,6 +129,7 @@ def _exit_as_failed() -> None:
 def _show_ranking(sweep: Path, writes_report: bool) -> None:
     from signsvrg.bench.report.cli import ranking, write_report
 
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra shows all that is logged
     with suppress(UsageError):  # no job has begun, and each has said why
         print(f"\n{ranking(sweep)}")
         if writes_report:

@@ -19,7 +19,7 @@ from typing_extensions import override
 from signsvrg.bench import UsageError
 from signsvrg.bench.images import READERS, load_images
 from signsvrg.bench.losses import Supervised
-from signsvrg.bench.table import load_table
+from signsvrg.bench.table import Table, load_table
 from signsvrg.bench.task import Batch, Samples, Task
 from signsvrg.bench.text import load_text
 from signsvrg.svrg.isolation import in_extra_pass, reseed_torch
@@ -44,7 +44,7 @@ def load_task(config: DictConfig, loss: Any = None) -> Task:
 #
 # Shards are equally large, so the mean over ranks is the mean over samples.
 
-_PASS_VALUES = 2**21  # in a batch of a pass that takes no step
+_PASS_VALUES, _PASS_SAMPLES = 2**21, 2**13  # in a batch of a pass that takes no step
 
 
 class EpochBatches:
@@ -160,6 +160,7 @@ class Feed(LightningDataModule):
         self._workers = config.workers
         self._rank, self._ranks = rank, ranks
         self._rank_batch_size = -(-config.batch_size // ranks)
+        self._large_size = max(self._rank_batch_size, min(_PASS_VALUES // task.values_a_sample, _PASS_SAMPLES))
         fixed = whole_config.fixed_batches or whole_config.sets_own_step
         self.batches = EpochBatches(len(task.train), config.batch_size, rank, ranks, seed, fixed)
         shards = partition(task.train.labels, ranks, config.partition, config.dirichlet_alpha, seed)
@@ -183,8 +184,7 @@ class Feed(LightningDataModule):
 
     def large_batches(self) -> DataLoader:
         """For L-BFGS, which should not pay for small batches that it has no use for."""
-        size = max(self._rank_batch_size, _PASS_VALUES // self.task.values_a_sample)
-        batches = list(torch.arange(len(self._shard)).tensor_split(-(-len(self._shard) // size)))
+        batches = list(torch.arange(len(self._shard)).tensor_split(-(-len(self._shard) // self._large_size)))
         return DataLoader(self._shard, batch_sampler=batches, **self._options(self._shard))
 
     @override
@@ -195,6 +195,7 @@ class Feed(LightningDataModule):
         """This rank's part of `samples`, for evaluation. Together the ranks see every sample once."""
         own = torch.arange(len(samples))[self._rank :: self._ranks]
         size = self._rank_batch_size * (1 if gradient else 4)  # with no graph to keep, more fit
+        size = max(size, self._large_size) if isinstance(self.task, Table) else size
         batches = list(own.split(size)) if len(own) else []
         if self._in_lockstep:
             batches = list(own.tensor_split(-(-len(samples) // (size * self._ranks))))

@@ -197,7 +197,7 @@ def load_images(config: DictConfig, loss: Any) -> ImageClassification:
         _spaced_pixels(train, root)  # blank images would all pass for copies
         train = _without_copies(train, [val, test])
     _require_one_shape({"train": train, "val": val, "test": test})
-    if len(train) == 0 or len(test) == 0:
+    if len(train) == 0 or (len(test) == 0 and (config.test_fraction or config.get("test_time_augmentation"))):
         raise UsageError(
             f"data.root={config.root} has too few samples to train and test on. Add some, or hold more out."
         )

@@ -20,8 +20,7 @@ from typing_extensions import override
 from signsvrg.bench import UsageError
 from signsvrg.bench.baselines import Joined, muon
 from signsvrg.exchange.watching import shadow
-from signsvrg.optim.eigensign import EigenSign
-from signsvrg.optim.hidden import find_hidden, hidden_matrices
+from signsvrg.optim.hidden import find_hidden
 from signsvrg.optim.inspection import parameters_of
 from signsvrg.optim.solver import SignSVRGSolver
 
@@ -86,8 +85,6 @@ def _fastest(factory: Any, model: nn.Module, may_fuse: bool) -> Any:
     devices = {parameter.device.type for parameter in model.parameters()}
     if kind is muon:
         return partial(factory, hidden=find_hidden(model, True))
-    if kind is EigenSign and chosen.get("rotate", True) is True:  # the model tells more than its parameters' names
-        return partial(factory, rotate=hidden_matrices(model))
     if kind in _FUSED and may_fuse and chosen.get("fused") is None and chosen.get("foreach") is None:
         return partial(factory, fused=True) if devices <= {"cpu", "cuda"} else factory
     if kind is lion_pytorch.Lion and devices != {"cpu"} and chosen.keys() <= {"lr", "betas", "weight_decay"}:

@@ -276,6 +276,8 @@ def _require_steppable(parameter: Tensor, optimizer: Optimizer) -> None:
             "not supported: use DDP, if need be with ZeRO."
         )
     if parameter.dtype not in (torch.float32, torch.float64) and is_trainable(parameter):
+        if parameter.is_complex():
+            raise ValueError("A complex number has no sign. Keep such weights as real pairs, with torch.view_as_real.")
         raise ValueError(
             f"Sign optimizers need float32 or float64 weights, not {parameter.dtype}: in half precision a small "
             "step rounds to nothing. Keep the weights in float32, and use autocast (precision='bf16-mixed')."

@@ -15,6 +15,7 @@ from signsvrg.optim.stepping import Ranks
 
 _SHORT_BLOCKS = 4  # the longer side's blocks are this many times shorter than max_side
 _WIDEST, _SMALL_BLOCK = 2, 64  # and at most this many times the shorter side, unless they are small anyway
+_MOST_STATE = 6  # values for each weight, where AdamW keeps 2
 _DAMPING = 1e-3  # of the mean eigenvalue
 _LENGTH_POWER = -1 / 8  # chosen on the text benchmark
 _BATCH_VALUES = 2**24  # a batch's temporary tensors each take about this many
@@ -47,12 +48,20 @@ def observe_(covariances: Tensor, matrices: Tensor, weight: Tensor) -> None:
     covariances.lerp_(blocks @ blocks.mT, weight[..., None])
 
 
-def new_sides(like: Tensor, count: int, rows: int, columns: int, max_side: int) -> tuple[Side, Side]:
+def new_sides(like: Tensor, count: int, rows: int, columns: int, max_side: int, has_peaks: bool) -> tuple[Side, Side]:
     """Both start in the standard basis. Cutting up the longer side saves most of the work and the memory.
 
     It also trains better: a gradient's rank is at most its shorter side, so it says little of a far larger covariance.
     """
-    longer_block = min(max(max_side // _SHORT_BLOCKS, 1), max(_WIDEST * min(rows, columns), _SMALL_BLOCK))
+    shorter, longer = sorted((rows, columns))
+    longer_block = min(max(max_side // _SHORT_BLOCKS, 1), max(_WIDEST * shorter, _SMALL_BLOCK))
+
+    def values_kept() -> int:
+        (a, size_a), (b, size_b) = _blocks(shorter, max_side), _blocks(longer, longer_block)
+        return rows * columns + 2 * (a * size_a**2 + b * size_b**2) + has_peaks * a * size_a * b * size_b
+
+    while longer_block > 1 and values_kept() > _MOST_STATE * rows * columns:
+        longer_block -= 1
 
     def side(length: int, is_longer: bool) -> Side:
         basis = identity_basis(like, count, length, longer_block if is_longer else max_side)
@@ -61,9 +70,34 @@ def new_sides(like: Tensor, count: int, rows: int, columns: int, max_side: int) 
     return side(rows, rows > columns), side(columns, rows <= columns)
 
 
+def _blocks(length: int, largest: int) -> tuple[int, int]:
+    """How many there are, and their size."""
+    return (blocks := -(-length // largest)), -(-length // blocks)
+
+
+def mended_(basis: Tensor) -> Tensor:
+    """A block that has been zeroed, as by a warm restart of the optimizer, becomes the standard basis again."""
+    basis.diagonal(dim1=-2, dim2=-1).add_(~basis[..., 0, :].any(dim=-1, keepdim=True))
+    return basis
+
+
+def rounding_scales(sizes: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """For each rotated row and column, how large the entries are that go into it, as a share of the largest.
+
+    `sizes` are the matrices' absolute values. So one huge feature's rounding errors are not held against the others.
+    """
+
+    def of_side(peaks: Tensor, basis: Tensor) -> Tensor:
+        shares = peaks / peaks.amax(dim=1, keepdim=True).clamp_(min=torch.finfo(peaks.dtype).tiny)
+        padded = torch.nn.functional.pad(shares.square_(), (0, padded_length(basis) - shares.shape[1]))
+        return _multiply(padded[..., None], basis.square().mT).sqrt_()
+
+    return of_side(sizes.amax(dim=2), left), of_side(sizes.amax(dim=1), right)
+
+
 def identity_basis(like: Tensor, count: int, length: int, largest_block: int) -> Tensor:
-    blocks = -(-length // largest_block)
-    return torch.eye(-(-length // blocks), dtype=like.dtype, device=like.device).repeat(count, blocks, 1, 1)
+    blocks, size = _blocks(length, largest_block)
+    return torch.eye(size, dtype=like.dtype, device=like.device).repeat(count, blocks, 1, 1)
 
 
 def padded_length(basis: Tensor) -> int:
@@ -146,7 +180,7 @@ def in_batches(items: Sequence[Item], size: Callable[[Item], int]) -> Iterator[l
 def _renew_batch_(sides: Sequence[Side]) -> None:
     old, covariances = (torch.cat([each.flatten(0, 1) for each in tensors]) for tensors in zip(*sides, strict=True))
     values, vectors = decompose(covariances)
-    new = old @ vectors
+    new = mended_(old) @ vectors
     # One Newton-Schulz step. Without it the rounding errors of all renewals would add up, and quickly so in TF32.
     new = torch.baddbmm(new, new, new.mT @ new, beta=1.5, alpha=-0.5)
     worked = (new.sum(dim=(1, 2)) + values.sum(dim=1)).isfinite()

@@ -1,8 +1,10 @@
 """EigenSign: the paper's noisy sign, taken in the eigenbasis of the gradient's covariances."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -18,9 +20,11 @@ from signsvrg.kernels.selection import BackendName
 from signsvrg.kernels.table import AMPLITUDE, GRADIENT, KEEP, LR, Table, is_dense, laid_out_like
 from signsvrg.norms import FiniteWatch
 from signsvrg.optim.base import Group, SignOptimizer, is_trainable
+from signsvrg.optim.choice import Choice, Rotate, require_rotate
 from signsvrg.optim.eigenbasis import (
     Side,
     in_batches,
+    mended_,
     new_sides,
     observe_,
     padded_length,
@@ -28,23 +32,24 @@ from signsvrg.optim.eigenbasis import (
     renew_,
     rotate,
     rotate_back,
+    rounding_scales,
     step_lengths,
 )
-from signsvrg.optim.hidden import Matrices, Selector, find_hidden, given_shapes
+from signsvrg.optim.hidden import Matrices
 from signsvrg.optim.inspection import optimizer_names, parameters_of
 from signsvrg.optim.snapshot import SnapshotDefaults
 from signsvrg.optim.stepping import Ranks
 from signsvrg.validation import require_count, require_number
-
-Rotate = bool | Selector | Mapping[str, tuple[int, int, int]]
 
 # A step's root mean square, over the learning rate. Muon's is 0.2, and this one lets its learning rate carry over.
 _STEP_SIZE = 0.3
 _COVARIANCE_DECAY, _PEAK_DECAY = 0.8, 0.98
 _OBSERVE_EVERY = 5  # steps. Those in between have nearly the same u, and would add more work than knowledge.
 _EARLY_RENEWALS = 5  # the first steps each renew the bases, which know nothing yet
-_ROUNDING = 100  # machine epsilons of a matrix's largest entry, below which a rotated entry is rounding error
+_ROUNDING = 100  # machine epsilons of what has gone into a rotated entry, below which it is rounding error
 _COVARIANCES = ("left_covariance", "right_covariance")
+_OWN_STATE = ("momentum", "peak", "left_basis", "right_basis", *_COVARIANCES, "exp_avg", "exp_avg_sq", "step")
+_EPS = 1e-8
 _ADAM_LIMIT = 1e18  # the square of a larger gradient could overflow in float32
 
 
@@ -72,9 +77,8 @@ class EigenSign(SignOptimizer):
     It needs no callback. Under `SVRGCallback` or `VarianceReducer`, v is the variance-reduced gradient.
 
     Args:
-        model_or_params: best the model, under DDP with its wrapper. Named parameters tell less about which matrices
-            are hidden, and of bare parameters every matrix is rotated. A group may have its own "rotate", where True
-            means all its matrices.
+        params: the model, under DDP best with its wrapper, or whatever AdamW takes. It finds the model that holds the
+            parameters by itself. A group may have its own "rotate", where True means all its matrices.
         lr: the learning rate γ of all parameters. Start at Muon's, or at three times AdamW's.
         momentum: β, for the hidden matrices. 0.9 was the best on our text benchmark, and 0.8 on CIFAR-10.
         noise: the noise's amplitude as a share of each coordinate's recent peak A. 0 is the plain sign, unbeaten
@@ -87,9 +91,11 @@ class EigenSign(SignOptimizer):
         seed: of the noise. Defaults to `torch.initial_seed()`.
         backend: the kernels that take the sign. "auto" picks the fastest for the device.
         maximize: ascend in place of descending.
-        rotate: True rotates the matrices that `hidden_matrices` finds, and False none. Or pass a function of a
-            parameter's name and tensor, which is asked about every matrix, or a dict like that of `hidden_matrices`.
+        rotate: True rotates the matrices that `hidden_matrices` finds, "all" every matrix, and False none. Or pass a
+            function of a parameter's name and tensor, which is asked about every matrix, or a dict like that of
+            `hidden_matrices`.
         adam_betas: AdamW's two decay rates, for the parameters that are not rotated.
+        eps: AdamW's, likewise.
     """
 
     signs_are_the_step, first_coefficient = False, 0.5
@@ -99,11 +105,12 @@ class EigenSign(SignOptimizer):
     find_island: ClassVar[Callable[[torch.device, Any], Ranks]]
     _island: Ranks | None = None  # the ranks that share out the eigendecompositions
     _wrapper: DistributedDataParallel | None = None  # whose ranks are asked for an island, unless one is given
+    _of_groups: Mapping[Tensor, Rotate] = {}  # a group's own "rotate". A function must stay out of checkpoints.
 
     def __init__(
         self,
-        model_or_params: nn.Module | ParamsT,
-        lr: float,
+        params: nn.Module | ParamsT,
+        lr: float = 0.01,
         *,
         momentum: float = 0.9,
         noise: float = 0.0,
@@ -115,27 +122,26 @@ class EigenSign(SignOptimizer):
         maximize: bool = False,
         rotate: Rotate = True,
         adam_betas: tuple[float, float] = (0.9, 0.99),
+        eps: float = _EPS,
     ) -> None:
         require_count("refresh_every", refresh_every)
         self._refresh_every, self._select, self._watch = refresh_every, rotate, FiniteWatch()
-        self._model = model_or_params if isinstance(model_or_params, nn.Module) else None
-        self._shapes: dict[Tensor, Matrices | None] = {}
-        self._selectors: list[Rotate] = []  # by group. A function must stay out of checkpoints.
-        self._is_built = False
-        defaults = {"lr": lr, "momentum": momentum, "noise": noise, "max_side": max_side}
+        self._model, self._is_built = params if isinstance(params, nn.Module) else None, False
+        defaults = {"lr": lr, "momentum": momentum, "noise": noise, "max_side": max_side, "eps": eps}
         defaults |= {"weight_decay": weight_decay, "maximize": maximize, "adam_betas": tuple(adam_betas)}  # type: ignore[dict-item]
-        parameters: Any = model_or_params if self._model is None else self._model.named_parameters()
+        parameters: Any = params if self._model is None else self._model.named_parameters()
         super().__init__(parameters, defaults, seed, backend)
         self._is_built = True
-        self._prepare_states()
+        self._prepare_states(self.param_groups)
         if self._model is not None:
             self._wrapper = _ddp_wrapper(self._model)
 
     @property
     def rotated(self) -> dict[str, tuple[int, int, int]]:
         """The parameters whose signs are taken in an eigenbasis, each with its shape as (matrices, rows, columns)."""
-        names = optimizer_names(self)
         shapes = {p: self._shape_of(p) for p in parameters_of(self) if p.requires_grad}
+        names, has_names = optimizer_names(self), "param_names" in self.param_groups[0]
+        names |= {} if has_names else {p: name for p in names if (name := self._choice.name_of(p))}
         return {names[p]: tuple(shape) for p, shape in shapes.items() if shape}  # type: ignore[misc]
 
     # The update rule.
@@ -143,15 +149,16 @@ class EigenSign(SignOptimizer):
     def _step_matrices(self, parameters: Sequence[Tensor], group: Group, failed: Tensor | None) -> None:
         """Steps hidden matrices of one shape together. Where `failed`, their gradients count as zero."""
         stack = _Stack([self.state[parameter] for parameter in parameters])
-        m, left, right = stack["momentum"], stack["left_basis"], stack["right_basis"]
+        m, left, right = stack["momentum"], mended_(stack["left_basis"]), mended_(stack["right_basis"])
         _, rows, columns = m.shape
         v = torch.cat([parameter.grad.reshape(-1, rows, columns) for parameter in parameters])  # type: ignore[union-attr]
         if failed is not None:
             v.masked_fill_(failed, 0)
         if group["maximize"]:
             v.neg_()
-        # A sign would follow the fading momentum of an unused expert at full speed, for hundreds of steps.
-        used = _largest(v) > 0
+        # Only entries with a gradient move. The rotation would spread a step to pruned weights and frozen rows, and a
+        # sign would follow the fading momentum of an unused expert at full speed.
+        live, used = v.sign().abs_(), _largest(v) > 0
 
         m.lerp_(v, 1 - group["momentum"])
         u = v.lerp_(m, group["momentum"])
@@ -161,7 +168,9 @@ class EigenSign(SignOptimizer):
         # What is only rounding error becomes zero: its sign would be a full step in a direction that no gradient has.
         limits = torch.finfo(r.dtype)
         unit = torch.where(used, _largest(r).clamp_(min=limits.tiny), torch.inf)
-        relative = nn.functional.hardshrink(r / unit, _ROUNDING * limits.eps)
+        row_scales, column_scales = rounding_scales(u.abs_(), left, right)
+        rounding = (row_scales * (_ROUNDING * limits.eps)) * column_scales.mT
+        relative = (relative := r / unit).mul_(relative.abs().gt_(rounding))
         amplitude = None
         if group["noise"]:
             peak = stack["peak"]
@@ -171,8 +180,8 @@ class EigenSign(SignOptimizer):
 
         row_values, column_values = (relative_eigenvalues(stack.diagonals(name)) for name in _COVARIANCES)
         downhill.mul_(step_lengths(row_values)).mul_(step_lengths(column_values).mT)
-        step = rotate_back(downhill, left, right)[:, :rows, :columns].contiguous()
-        steps = [part.view(parameter.shape) for part, parameter in zip(stack.split(step), parameters, strict=True)]
+        step = rotate_back(downhill, left, right)[:, :rows, :columns]
+        steps = [part.view(p.shape) for part, p in zip(stack.split(live.mul_(step)), parameters, strict=True)]
         if group["weight_decay"]:
             torch._foreach_mul_(list(parameters), 1 - float(group["lr"]) * group["weight_decay"])
         torch._foreach_add_(list(parameters), steps, alpha=_STEP_SIZE * float(group["lr"]))
@@ -211,7 +220,7 @@ class EigenSign(SignOptimizer):
         means, squares, steps = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq", "step"))
         beta1, beta2 = group["adam_betas"]
         settings = {"lr": float(group["lr"]), "weight_decay": group["weight_decay"], "maximize": group["maximize"]}
-        settings |= {"beta1": beta1, "beta2": beta2, "eps": 1e-8, "amsgrad": False}
+        settings |= {"beta1": beta1, "beta2": beta2, "eps": group.get("eps", _EPS), "amsgrad": False}
         adamw(
             weights,
             limited,
@@ -234,6 +243,12 @@ class EigenSign(SignOptimizer):
             return
         self._begin_step()
         self._require_dense(members, [parameter.grad for parameter in members])
+        if not self._steps and self._select is not False and not self._of_groups and not self.rotated:
+            warnings.warn(
+                "EigenSign finds no hidden matrix to rotate, so it takes AdamW's steps. Pass rotate='all' to rotate "
+                "the head and embeddings too, or rotate=False if this is what you want.",
+                stacklevel=2,
+            )
         self._numbers = {parameter: number for number, parameter in enumerate(parameters_of(self))}
         with torch.no_grad(), torch.autocast(members[0].device.type, enabled=False):
             failed = self._watch.look(members, self._steps, self._name_of)
@@ -283,22 +298,33 @@ class EigenSign(SignOptimizer):
 
     @override
     def add_param_group(self, param_group: Group) -> None:
-        select = param_group.get("rotate", self._select) if isinstance(param_group, dict) else True
-        if not (isinstance(select, bool | Mapping) or callable(select)):
-            raise ValueError(
-                f"Invalid rotate: {select!r}. Use True, False, a function of a name and a tensor, or a dict from "
-                "names to (matrices, rows, columns)."
+        require_rotate(select := param_group.get("rotate", self._select))
+        members = param_group["params"]
+        members = [members] if isinstance(members, Tensor) else members if isinstance(members, set) else list(members)
+        if self.param_groups and isinstance(members, list):  # PyTorch wants names in all groups or in none
+            members = [self._like_first_group(member, number) for number, member in enumerate(members)]
+        super().add_param_group(
+            {key: value for key, value in param_group.items() if key != "rotate"} | {"params": members}
+        )
+        if "rotate" in param_group:
+            own: dict[Tensor, Rotate] = dict.fromkeys(
+                self.param_groups[-1]["params"], "all" if select is True else select
             )
-        is_given = "rotate" in param_group
-        super().add_param_group({key: value for key, value in param_group.items() if key != "rotate"})
-        self._selectors.append(_every_matrix if is_given and select is True else select)
-        if self._is_built:  # the head can be told only once all groups are there
-            self._prepare_states()
+            self._of_groups = {**self._of_groups, **own}
+        if self._is_built:
+            self._prepare_states(self.param_groups[-1:])
+
+    def _like_first_group(self, member: Any, number: int) -> Any:
+        name, parameter = member if isinstance(member, tuple) else (None, member)
+        if "param_names" not in self.param_groups[0]:
+            return parameter
+        return name or self._choice.name_of(parameter) or f"group_{len(self.param_groups)}.{number}", parameter
 
     @override
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         require_number("noise", group["noise"])
+        require_number("eps", group.get("eps", _EPS))
         require_count("max_side", group["max_side"])
         if len(group["adam_betas"]) != 2:
             raise ValueError(f"Invalid adam_betas: {group['adam_betas']!r}. Use two numbers, such as (0.9, 0.99).")
@@ -309,51 +335,47 @@ class EigenSign(SignOptimizer):
     def _buffer_names(self, group: Group) -> tuple[str, ...]:
         return ()
 
-    def _prepare_states(self) -> None:
+    def _prepare_states(self, groups: Sequence[Group]) -> None:
         """Now and not at the first step, since torch.distributed.checkpoint loads only into state that exists."""
-        self._choose_matrices()
-        for group in self.param_groups:
+        for group in groups:
             for parameter in group["params"]:
                 if parameter.requires_grad and not (parameter.is_meta or nn.parameter.is_lazy(parameter)):
                     self._state_of(parameter, group)
 
-    def _choose_matrices(self) -> None:
-        """For the parameters that are new, or were lazy until now."""
-        named = {name: parameter for parameter, name in optimizer_names(self).items()}
-        is_whole = self._model is not None and set(self._model.parameters()) >= set(named.values())
-        has_names = all("param_names" in group for group in self.param_groups)
-        for group, select in zip(self.param_groups, self._selectors, strict=True):
-            if isinstance(select, Mapping):
-                hidden = given_shapes(named, select)
-            else:
-                guess = _every_matrix if select is True and not has_names else select
-                hidden = find_hidden(self._model if is_whole else named, guess)  # type: ignore[arg-type]
-            for parameter in group["params"]:
-                if not nn.parameter.is_lazy(parameter):
-                    self._shapes.setdefault(parameter, hidden.get(parameter))
+    @cached_property
+    def _choice(self) -> Choice:
+        return Choice(self._model)
 
     def _shape_of(self, parameter: Tensor) -> Matrices | None:
         """A loaded state goes on as it began, whatever would be chosen today."""
-        if state := self.state.get(parameter):
+        if nn.parameter.is_lazy(parameter):
+            return None
+        if _fits(state := self.state.get(parameter, {}), parameter):
             return Matrices(*state["momentum"].shape) if "momentum" in state else None
-        if parameter not in self._shapes:
-            self._choose_matrices()
-        return self._shapes.get(parameter)
+        return self._choice.shape_of(parameter, self._of_groups.get(parameter, self._select), self)
 
     def _state_of(self, parameter: Tensor, group: Group) -> dict[str, Tensor]:
         state = self.state[parameter]
-        if not state and (shape := self._shape_of(parameter)):
-            state["momentum"] = parameter.new_zeros(shape)
-            for name, side in zip(("left", "right"), new_sides(parameter, *shape, group["max_side"]), strict=True):
-                state[f"{name}_basis"], state[f"{name}_covariance"] = side
-        elif not state:
-            state |= {name: torch.zeros_like(parameter, requires_grad=False) for name in ("exp_avg", "exp_avg_sq")}
-            state["step"] = torch.zeros((), dtype=torch.float32, device=parameter.device)
+        if not _fits(state, parameter):
+            for name in _OWN_STATE:
+                state.pop(name, None)
+            if shape := self._shape_of(parameter):
+                state["momentum"], sides = (
+                    parameter.new_zeros(shape),
+                    new_sides(parameter, *shape, group["max_side"], bool(group["noise"])),
+                )
+                for name, side in zip(("left", "right"), sides, strict=True):
+                    state[f"{name}_basis"], state[f"{name}_covariance"] = side
+            else:
+                state |= {name: torch.zeros_like(parameter, requires_grad=False) for name in ("exp_avg", "exp_avg_sq")}
+                state["step"] = torch.zeros((), dtype=torch.float32, device=parameter.device)
         if group["noise"] and "momentum" in state and "peak" not in state:
             lengths = (padded_length(side.basis) for side in _sides(state))
             state["peak"] = parameter.new_zeros(len(state["momentum"]), *lengths)
         for name, value in state.items():  # the model may have moved, and a loaded step count stays on the CPU
-            if value.device != parameter.device or (value.dtype != parameter.dtype and name != "step"):
+            if name in _OWN_STATE and (
+                value.device != parameter.device or (value.dtype != parameter.dtype and name != "step")
+            ):
                 state[name] = value.to(parameter.device, None if name == "step" else parameter.dtype)
         return state
 
@@ -364,7 +386,7 @@ class EigenSign(SignOptimizer):
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        states = state_dict["state"].values()
+        states = (state_dict["state"].get(number) for group in state_dict["param_groups"] for number in group["params"])
         if any(state and not {"left_basis", "exp_avg"} & state.keys() for state in states):
             raise ValueError("This state is another optimizer's. Load one that EigenSign saved.")
         super().load_state_dict(state_dict)
@@ -372,7 +394,7 @@ class EigenSign(SignOptimizer):
 
     @override
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("_refresh_every", "_select", "_watch", "_model", "_shapes", "_selectors", "_is_built")
+        kept = ("_refresh_every", "_select", "_watch", "_model", "_of_groups", "_is_built")
         return super().__getstate__() | {name: getattr(self, name) for name in kept}
 
 
@@ -410,8 +432,11 @@ def _largest(matrices: Tensor) -> Tensor:
     return torch.maximum(matrices.amax(dim=(1, 2), keepdim=True), -matrices.amin(dim=(1, 2), keepdim=True))
 
 
-def _every_matrix(name: str, parameter: Tensor) -> bool:
-    return True
+def _fits(state: Mapping[str, Tensor], parameter: Tensor) -> bool:
+    """Whether it has our state, and has not been resized since. A wrapper may keep entries of its own there."""
+    if "momentum" in state:
+        return state["momentum"].numel() == parameter.numel()
+    return "exp_avg" in state and state["exp_avg"].shape == parameter.shape
 
 
 def _ddp_wrapper(model: nn.Module) -> DistributedDataParallel | None:

@@ -4,11 +4,16 @@ Those methods mix the rows and the columns of a matrix. That suits the layers in
 embeddings, its head, or its vectors.
 """
 
+import gc
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate
+from operator import itemgetter
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 Selector = Callable[[str, Tensor], bool]
@@ -49,7 +54,7 @@ def hidden_matrices(
     Args:
         model: a module, or its parameters by name. A module tells more, such as which layers are embeddings.
         select: a function of a parameter's name and tensor that takes the place of the guess. It is asked only
-            about matrices. True makes the guess, and False selects nothing.
+            about matrices, by names without a wrapper's prefix. True makes the guess, and False selects nothing.
 
     Returns:
         For each name, the parameter's shape as (matrices, rows, columns). Stacked experts and the groups of a
@@ -60,22 +65,60 @@ def hidden_matrices(
     return {name: tuple(found[p]) for name, p in named.items() if p in found}  # type: ignore[misc]
 
 
+class Finding(NamedTuple):
+    """What a model tells of one of its parameters."""
+
+    name: str  # without the prefixes that DDP, torch.compile and activation checkpointing add
+    size: torch.Size
+    shape: Matrices | None
+    is_outer: bool  # an embedding, the head, or a stack of biases
+
+
 def find_hidden(model: nn.Module | Mapping[str, Tensor], select: bool | Selector) -> dict[Tensor, Matrices]:
     """As `hidden_matrices`, but by parameter."""
+    return {p: found.shape for p, found in survey(model).items() if found.shape and is_selected(p, found, select)}
+
+
+def is_selected(parameter: Tensor, found: Finding, select: bool | Selector) -> bool:
+    return select(found.name, parameter) if callable(select) else select and not found.is_outer
+
+
+def survey(model: nn.Module | Mapping[str, Tensor]) -> dict[Tensor, Finding]:
+    """Of all parameters but the lazy ones. A tied one goes by its first name."""
     is_module = isinstance(model, nn.Module)
     modules = dict(model.named_modules(remove_duplicate=False)) if is_module else {}  # type: ignore[union-attr]
     named = dict(model.named_parameters(remove_duplicate=False) if is_module else model)  # type: ignore[union-attr,arg-type]
-    named = {name: p for name, p in named.items() if not nn.parameter.is_lazy(p) and p.dim() > 1}
-    outer = _outer_parameters(named, modules) if select is True else set()
-    found, seen = {}, set()
-    for name, parameter in named.items():
-        if parameter in seen:  # a tied parameter goes by its first name
-            continue
-        seen.add(parameter)
-        shape = as_matrices(parameter, _owner(name, modules))
-        if shape and parameter not in outer and (select(name, parameter) if callable(select) else select):
-            found[parameter] = shape
-    return found
+    named = {name: p for name, p in named.items() if not nn.parameter.is_lazy(p)}
+    outer = _outer_parameters({name: p for name, p in named.items() if p.dim() > 1}, modules)
+    findings: dict[Tensor, Finding] = {}
+    is_replica = has_replicas(modules.values())
+    for name, p in named.items():
+        findings.setdefault(
+            p, Finding(unwrapped_name(name, is_replica), p.shape, as_matrices(p, _owner(name, modules)), p in outer)
+        )
+    return findings
+
+
+def has_replicas(modules: Iterable[nn.Module]) -> bool:
+    return any(isinstance(module, nn.parallel.DistributedDataParallel | nn.DataParallel) for module in modules)
+
+
+def unwrapped_name(name: str, is_replica: bool) -> str:
+    name = re.sub(r"(?<![^.])(_orig_mod|_checkpoint_wrapped_module)\.", "", name)
+    return re.sub(r"(?<![^.])module\.", "", name, count=1) if is_replica else name
+
+
+def models_of(parameters: Iterable[Tensor]) -> list[nn.Module]:
+    """The outermost modules that hold these parameters, the one with the most first.
+
+    A parameter does not know its module, and `transformers.Trainer` and most scripts give an optimizer nothing else. So
+    this asks the garbage collector, which knows every object.
+    """
+    modules = [each for each in gc.get_objects() if issubclass(type(each), nn.Module) and "_modules" in vars(each)]
+    inner, wanted = {id(child) for module in modules for child in module.children()}, set(parameters)
+    held = ((len(wanted.intersection(each.parameters())), each) for each in modules if id(each) not in inner)
+    ranked = sorted(((count, len(list(each.modules())), each) for count, each in held if count), key=itemgetter(0, 1))
+    return [model for *_, model in reversed(ranked)]
 
 
 def given_shapes(named: Mapping[str, Tensor], shapes: Mapping[str, tuple[int, int, int]]) -> dict[Tensor, Matrices]:
@@ -127,9 +170,26 @@ def _outer_parameters(named: Mapping[str, Tensor], modules: Mapping[str, nn.Modu
             outer.add(parameter)
         elif layer != name or name.endswith("weight"):
             layers.setdefault(layer, []).append(parameter)
-    if declared := _declared_heads(modules):
+    frozen = _frozen_parts(layers)
+    layers = {name: own for name, own in layers.items() if frozen.isdisjoint(_paths(name))}
+    if declared := _declared_heads({name: each for name, each in modules.items() if frozen.isdisjoint(_paths(name))}):
         return outer | {parameter for head in declared for parameter in head.parameters()}
     return outer | {parameter for head in _guessed_heads(layers, outer) for parameter in layers[head]}
+
+
+def _paths(name: str) -> Iterator[str]:
+    """Its own, and those of the modules around it."""
+    return accumulate(name.split("."), "{}.{}".format)
+
+
+def _frozen_parts(layers: Mapping[str, list[Tensor]]) -> set[str]:
+    """The modules of several layers in which nothing trains, such as a teacher. Their last layer is not the head."""
+    trains: dict[str, list[bool]] = defaultdict(list)
+    for layer, own in layers.items():
+        for path in _paths(layer):
+            trains[path].append(any(parameter.requires_grad for parameter in own))
+    frozen = {path for path, flags in trains.items() if len(flags) > 1 and not any(flags)}
+    return frozen if any(map(any, trains.values())) else set()
 
 
 def _declared_heads(modules: Mapping[str, nn.Module]) -> list[nn.Module]:
