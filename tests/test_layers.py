@@ -21,6 +21,7 @@ LAYERS = {
         "losses",
         "table",
         "models",
+        "augmentation",
         "image_files",
         "image_sets",
         "images",

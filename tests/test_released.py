@@ -102,6 +102,10 @@ LAUNCHES = {
 def test_run_folders_are_found_continued_and_reported(release):
     shutil.copytree(STORED / release, ".", dirs_exist_ok=True)
     runs = Path(programs.DISKS[0] * (release == "v3"), "runs")
+    for file in runs.glob("*/run.json"):  # the programs that wrote them have been edited since, which would train anew
+        for code in (run := json.loads(file.read_text())).get("code", ()):
+            code["digests"] = {"signsvrg": code["digests"]["signsvrg"]}
+            file.write_text(json.dumps(run))
     early_rows = {folder: rows(folder) for folder in runs.iterdir()}
     finished = {file: file.read_bytes() for file in runs.glob("*/result.json")}
     assert f"{len(early_rows) - len(finished)} unfinished" in write_report(runs)

@@ -15,9 +15,9 @@ from torch.nn import functional
 
 from signsvrg import in_extra_pass
 from signsvrg.bench import UsageError, models
+from signsvrg.bench.augmentation import Augmentation
 from signsvrg.bench.checkpoints import Preempted
 from signsvrg.bench.feed import load_task
-from signsvrg.bench.images import Augmentation
 from signsvrg.bench.learner import Learner
 
 FAST = ("experiment=cifar10_fast", "data=digits", "model.network.widths=[8,16]", "data.batch_size=64", "data.shift=1")

@@ -14,7 +14,7 @@ from PIL import Image
 
 from signsvrg.bench import UsageError
 from signsvrg.bench.report import figures
-from signsvrg.bench.report.cli import main, write_report
+from signsvrg.bench.report.cli import main, ranking, write_report
 from signsvrg.bench.report.comparison import Selection, compare, find_runs
 from signsvrg.bench.report.plotted import Plotted
 from signsvrg.bench.runs import RunFolder
@@ -298,3 +298,45 @@ def test_the_latex_table_compiles_whatever_a_method_is_called(write_run):
     Path("paper.tex").write_text(paper)
     subprocess.run(["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"], check=True)
     assert Path("paper.pdf").stat().st_size > 1000
+
+
+def write_finite_sum(write_run):
+    """The least is 0.5. The solver's second seed stops a round sooner than its first."""
+    ways = {
+        ("solver", 0, 0): (1e-2, 1e-5, 1e-9, 0),
+        ("solver", 0, 1): (1e-2, 1e-9, 2**-40),
+        ("lbfgs", 0, 0): (1e-1, 1e-3, 1e-6, 1e-7, 0),
+        ("sgd", 0.1, 0): (1e-1, 1e-2, 1e-3),
+        ("sgd", 1.0, 0): (1e-1, 1e-2, 1e-4),
+    }
+    for (name, lr, seed), gaps in ways.items():
+        final = {"objective_value": 0.5 + gaps[-1], "grad_norm_l2": 1e-3, "passes": 2 * len(gaps), "converged": not lr}
+        given = {"optimizer_name": name, "objective": "objective_value", "sets_own_step": not lr}
+        lines = [f"{i},{i},{2 * i},{i / 10},{0.5 + gap!r},1e-3,{10.0**-i}" for i, gap in enumerate(gaps, start=1)]
+        header = "step,epoch,passes,seconds,objective_value,grad_norm_l2,'=my $error"
+        run = write_run(f"{name}{lr}{seed}", lr=lr, seed=seed, val=1 - lr, more=final, **given)
+        run.history.write_text("\n".join([header, *lines]))
+
+
+def test_a_finite_sum_is_ranked_by_its_objective_and_then_by_the_passes_to_get_close(write_run):
+    write_finite_sum(write_run)
+    (comparison,) = compare(find_runs(Path("sweep")))
+    assert [(entry.label, entry.lr) for entry in comparison.entries] == [("solver", 0), ("lbfgs", 0), ("sgd", 1)]
+    assert comparison.source_of_least == "The objective's least value, 0.5, is the lowest that any run has logged."
+    solver, lbfgs, _ = comparison.plotted.curves("objective_gap")
+    assert solver.axes["passes"].tolist() == [2, 4, 6, 7]
+    assert solver.mean == pytest.approx([1e-2, 5e-6, 5e-10, 2**-41], rel=1e-3)
+    assert lbfgs.mean[-1] == 2**-41  # and not zero, which a logarithmic axis would leave out
+    assert "above the least" in ranking(Path("sweep"))
+
+
+def test_a_given_least_is_named_and_one_that_a_run_has_passed_is_refused(write_run):
+    write_finite_sum(write_run)
+    write_report(Path("sweep"), 0.15, Selection(least=0.4), [("=my $error", "passes")])
+    assert "0.4, was given" in Path("sweep/report.html").read_text()
+    assert r"sgd & $1$ & 1 & $1.0 \cdot 10^{-1}$ & $1.0 \cdot 10^{-3}$" in Path("sweep/leaderboard.tex").read_text()
+    assert [row["passes"] for row in table("targets.csv")] == ["2.0", "4.0", "4.0"]
+    assert len(list(Path("sweep/figures").glob("*my--error-by-passes.p*"))) == 2
+    assert len(Plotted.from_csv(Path("sweep/figures/1-digits-mlp.csv")).curves("=my $error")) == 3
+    with pytest.raises(UsageError, match="below --least"):
+        write_report(Path("sweep"), selection=Selection(least=0.6))

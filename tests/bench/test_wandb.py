@@ -137,3 +137,12 @@ def test_a_variant_pools_seeds_and_nothing_else():
 
     assert name() == name("seed=1", "data.root=elsewhere")
     assert len({name(), name(fingerprint="b"), name(ranks=2), name("model=cnn")}) == 4
+
+
+def test_the_workspace_opens_with_the_distance_from_a_given_least():
+    panels = build_workspace("entity", "project", "sweep", least=-0.25).sections[0].panels
+    assert [(panel.x, panel.custom_expressions or panel.y, panel.log_y) for panel in panels] == [
+        (axis, shown, True)
+        for axis in ("passes", "seconds")
+        for shown in (["${objective_value} - (-0.25)"], ["grad_norm_l2"])
+    ]

@@ -2,8 +2,10 @@
 
 import io
 import os
+import re
+import subprocess
 import sys
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from itertools import islice
 from pathlib import Path
 
@@ -13,15 +15,19 @@ import torch.distributed as dist
 from helpers.processes import on_ranks
 from helpers.runs import train
 from helpers.standin import build, meter
+from helpers.standin import device as stand_in
 from lightning.pytorch import Trainer
 
-from signsvrg import check as tool
 from signsvrg import devices
 from signsvrg.bench import assembly
-from signsvrg.check import Cluster, advice
+from signsvrg.bench.feed import Feed
+from signsvrg.check import command as tool
+from signsvrg.check import training
+from signsvrg.check.link import Cluster, advice
 from signsvrg.comm.link import Link
 from signsvrg.comm.topology import Speed, speed_from
 from signsvrg.kernels.step.numba import NumbaBackend
+from signsvrg.svrg import engine
 
 
 def check(fault=None, per_host=1):
@@ -64,6 +70,61 @@ def test_passes_on_a_device():
     (code, output), _ = on_ranks(2, check, "none, on a device")
     assert code == 0, output
     assert "ok     triton: the one-bit codec" in output
+
+
+def parts(names, on_device=False, fault=None):
+    device = torch.device(meter.device_type(), 0) if on_device else torch.device("cpu")
+    if device.type == "standin":
+        training.SYNC_COUNTERS[device.type] = lambda: nullcontext(stand_in.install().count_waits)
+    if fault == "other masks":  # at the snapshot itself the masks are right, so only this check can tell
+        engine.Engine.snapshot_pass = lambda self, *given, real=engine.Engine.snapshot_pass: (
+            real(self, *given),
+            self.steps > 1 and torch.rand(1),
+        )
+    with redirect_stdout(io.StringIO()) as output:
+        return [tool.check_part(name, device, True) for name in names], output.getvalue()
+
+
+@pytest.mark.skipif(not build.COMPILER, reason="the stand-in needs a C++ compiler")
+def test_the_full_check_passes_on_a_device():
+    ((passed, output),) = on_ranks(1, parts, tool.PARTS, True)
+    assert all(passed), output
+    assert "ok     syncs of SignSVRGSolver: 0 in a step" in output
+
+
+def test_the_full_check_finds_other_dropout_masks_away_from_the_snapshot():
+    ((passed, output),) = on_ranks(1, parts, ["gradients"], False, "other masks")
+    assert (passed, output.count("FAILED")) == ([False], 6), output
+
+
+@pytest.mark.long
+def test_the_full_check_runs_from_a_bare_checkout_and_a_crash_hides_no_other_part():
+    absent = ["hydra", "omegaconf", "wandb", "sklearn", "pandas", "matplotlib", "torchvision", "transformers"]
+    crash = "if '--part=speed' in sys.orig_argv: os._exit(9)"
+    Path("sitecustomize.py").write_text(f"import os, sys\nsys.modules.update(dict.fromkeys({absent}))\n{crash}")
+    command = [sys.executable, "-m", "signsvrg.check", "--full", "--device=cpu", "--patience=3"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(Path.cwd())}, capture_output=True, text=True)
+    report = Path("signsvrg-check.txt").read_text()
+    assert done.returncode == 1
+    assert report in done.stdout
+    assert re.findall("^FAILED.*", report, re.MULTILINE) == ["FAILED speed: it ended with the status 9."], report
+    assert all(f"ok     {start}" in report for start in ("numba", "v in float16", "v under", "a resume", "a linear"))
+
+
+def fast_recipe(on_device):
+    kind = meter.device_type()
+    seen = []
+    Feed.on_before_batch_transfer = lambda self, batch, _: (seen.append(batch[0].device.type), batch)[1]
+    settings = ["experiment=cifar10_fast", "data=digits", "model=mlp", "optimizer=sgd", "data.batch_size=256"]
+    settings += ["trainer.max_epochs=1", f"trainer.accelerator={kind}", "trainer.strategy=svrg_ddp"]
+    result = train(f"run{on_device}", *settings, *["data.on_device=false"] * (not on_device))
+    return seen[0] == kind, result["train_loss"]
+
+
+@pytest.mark.skipif(not build.COMPILER, reason="the stand-in needs a C++ compiler")
+def test_the_fast_recipe_keeps_its_data_on_the_device_and_trains_alike():
+    (is_there, loss), (is_there_too, other_loss) = (on_ranks(1, fast_recipe, choice)[0] for choice in (True, False))
+    assert (is_there, is_there_too, loss) == (True, False, other_loss)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from signsvrg import AdaptiveSignSVRG, EFSignSGD, EigenSign, SignSGD, SignSGDPlus, SignSVRG, SVRGCallback, SVRGStrategy
-from signsvrg.bench.images import Augmentation
+from signsvrg.bench.augmentation import Augmentation
 from signsvrg.lightning import stopping
 from signsvrg.lightning.checkpoints import files
 from signsvrg.svrg.copies import can_share

@@ -31,7 +31,7 @@ DIFFERENCES = {
 # The second host's arguments of SVRGCallback, where the first has every_n_steps=4.
 SNAPSHOT_DIFFERENCES = {
     "period": ({"every_n_steps": 5}, "every_n_steps is 4 on rank 0 and 5 on rank 1"),
-    "alpha": ({"every_n_steps": 4, "coefficient": 0.5}, "coefficient is 1.0 on rank 0 and 0.5 on rank 1"),
+    "alpha": ({"every_n_steps": 4, "coefficient": 0.5}, "coefficient is 'auto' on rank 0 and 0.5 on rank 1"),
     "estimator": ({"estimator": "recursive"}, "estimator is 'snapshot' on rank 0 and 'recursive' on rank 1"),
     "diagnoses": ({"every_n_steps": 4, "diagnose_every": 2}, "diagnose_every is None on rank 0 and 2 on rank 1"),
     "sampling": ({"every_n_steps": 4, "reference_batches": 2}, "reference_batches is False on rank 0 and True"),

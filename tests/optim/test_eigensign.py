@@ -25,14 +25,16 @@ def matrix(*shape, dtype=torch.float64):
 
 
 def bases(optimizer, parameter):
-    return [torch.block_diag(*optimizer.state[parameter][f"{side}_basis"][0]) for side in ("left", "right")]
+    return [torch.block_diag(*optimizer.state[parameter][f"{side}_basis"][0]).cpu() for side in ("left", "right")]
 
 
 def train(optimizer, parameters, steps, scale=1.0):
     for step in steps:
         generator = torch.Generator().manual_seed(step)
         for parameter in parameters:
-            parameter.grad = scale * torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)
+            parameter.grad = scale * torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype).to(
+                parameter.device
+            )
         optimizer.step()
 
 
@@ -49,19 +51,22 @@ def layers(dtype=torch.float32):
 )
 def test_each_step_is_the_transcriptions(shape, max_side, blocks, noise, backend):
     pytest.importorskip("triton") if backend == "triton" else None
-    parameters = [matrix(*shape), matrix(*shape)]
+    device = "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
+    parameters = [nn.Parameter(matrix(*shape).to(device)) for _ in range(2)]
     optimizer = EigenSign(parameters, noise=noise, max_side=max_side, backend=backend, **SETTINGS)
-    oracles = [Transcription(p, noise=noise, number=i, blocks=blocks, **SETTINGS) for i, p in enumerate(parameters)]
+    oracles = [
+        Transcription(p.cpu(), noise=noise, number=i, blocks=blocks, **SETTINGS) for i, p in enumerate(parameters)
+    ]
     for step in range(3 if backend == "triton" else 14):
         train(optimizer, parameters, [step])
         for oracle, parameter in zip(oracles, parameters, strict=True):
-            oracle.step(parameter.grad, bases(optimizer, parameter))
-            torch.testing.assert_close(parameter.detach(), oracle.W, rtol=0, atol=1e-8)
+            oracle.step(parameter.grad.cpu(), bases(optimizer, parameter))
+            torch.testing.assert_close(parameter.detach().cpu(), oracle.W, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(
     "shape, blocks",
-    [((8, 192), (8, 64)), ((300, 50), (100, 50)), ((64, 64), (64, 64)), ((200, 1024), (200, 256))],
+    [((8, 192), (8, 18)), ((300, 50), (100, 50)), ((64, 64), (64, 64)), ((200, 1024), (200, 256))],
 )
 def test_a_narrow_matrix_has_short_blocks_on_its_longer_side(shape, blocks):
     weights = matrix(*shape)
@@ -308,8 +313,10 @@ def test_the_ways_to_say_what_is_rotated():
     assert (
         EigenSign(model, 0.1).rotated == guess == {"1.weight": (1, 6, 6), "2.weight": (1, 6, 6), "3.weight": (1, 8, 54)}
     )
-    assert list(EigenSign(named, 0.1).rotated) == ["0.weight", *guess]  # nothing in "0" says that it is an embedding
-    assert len(EigenSign(model.parameters(), 0.1).rotated) == 5
+    assert EigenSign(named).rotated == EigenSign(params=model.parameters()).rotated == guess
+    assert (
+        len(EigenSign(model, rotate="all").rotated) == len(EigenSign([matrix(*p.shape) for _, p in named]).rotated) == 5
+    )
     assert EigenSign(model, 0.1, rotate=False).rotated == {}
     assert list(EigenSign(model, 0.1, rotate=lambda name, _: name < "2").rotated) == ["0.weight", "1.weight"]
     assert EigenSign(model, 0.1, rotate={"1.weight": (3, 2, 6)}).rotated == {"1.weight": (3, 2, 6)}
@@ -353,7 +360,8 @@ def test_schedulers_set_the_length_of_a_step_and_autocast_does_not_reach_it():
         ({"max_side": 2.5}, "Invalid max_side"),
         ({"adam_betas": (0.9,)}, "Invalid adam_betas"),
         ({"adam_betas": (0.9, 1)}, "Invalid adam_betas"),
-        ({"rotate": "all"}, "Invalid rotate"),
+        ({"rotate": "hidden"}, "Invalid rotate"),
+        ({"eps": -1}, "Invalid eps"),
         ({"rotate": {"weight": (1, 6, 6)}}, "no parameter called 'weight'"),
         ({"rotate": {"1.weight": (6, 6)}}, r"Give \(matrices, rows, columns\)"),
     ],

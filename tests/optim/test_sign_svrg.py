@@ -136,7 +136,7 @@ def test_automatic_lipschitz_meets_its_target_within_tens_of_steps(curvature):
     slope *= torch.rand(5000) ** 8
     model = torch.nn.ParameterList([torch.zeros(5000)])
     (x,) = model
-    optimizer = SignSVRG([x], lr=0.01, period=1000)
+    optimizer = SignSVRG([x], lr=0.01, period=1000, violation_target=0.1)
 
     def loss_fn(batch):
         return (slope * x + curvature * batch * x**2).sum()

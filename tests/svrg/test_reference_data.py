@@ -242,7 +242,9 @@ def test_the_same_under_lightning(name):
 
 @pytest.mark.parametrize("name", WRAPPED)
 def test_a_sample_of_a_long_wrapped_loader_is_fresh(name):
-    references, _ = plain_loop(WRAPPED[name](samples=400, size=2), 20, 400, every_n_steps=1, reference_batches=4)
+    references, _ = plain_loop(
+        WRAPPED[name](samples=400, size=2), 20, 400, every_n_steps=1, reference_batches=4, coefficient=1
+    )
     assert (references > 1e-9).any(dim=0).sum() == 20 * 4 * 2
 
 

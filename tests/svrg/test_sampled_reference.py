@@ -31,7 +31,7 @@ class Counting(LightningModule):
 
 
 def references(data, steps=DRAWS, reference=None, **options):
-    module, callback = Counting(), SVRGCallback(1, dataloader=reference, reference_batches=3)
+    module, callback = Counting(), SVRGCallback(1, 1, dataloader=reference, reference_batches=3)
     Trainer(**QUIET, max_steps=steps, callbacks=[callback], **options).fit(module, data)
     return torch.stack(module.references), callback.metrics()["full_pass_samples"]
 

@@ -157,7 +157,7 @@ class Feed(LightningDataModule):
             raise UsageError("Every rank of a sharded model needs samples to evaluate. Hold more out, or use fewer.")
         self.task = task
         self._in_lockstep = sharded  # FSDP needs as many forward passes on every rank
-        self._workers = config.workers
+        self._workers, self._on_device = config.workers, config.get("on_device")
         self._rank, self._ranks = rank, ranks
         self._rank_batch_size = -(-config.batch_size // ranks)
         self._large_size = max(self._rank_batch_size, min(_PASS_VALUES // task.values_a_sample, _PASS_SAMPLES))
@@ -171,6 +171,13 @@ class Feed(LightningDataModule):
         self.label_smoothing: float = config.get("label_smoothing") or 0.0
         if self.label_smoothing and isinstance(task, Supervised) and task.criterion.function is not cross_entropy:
             raise UsageError("data.label_smoothing needs loss=cross_entropy. Set that, or leave it unset.")
+
+    @override
+    def setup(self, stage: str) -> None:
+        assert self.trainer is not None
+        device = self.trainer.strategy.root_device
+        if self._on_device and device.type != "cpu" and not self._shard.streamed:
+            self._shard = self._shard.on(device)
 
     @override
     def train_dataloader(self) -> DataLoader:

@@ -46,7 +46,7 @@ _INCIDENTAL = (
         "measure_every_n_epochs",
     ),
     *("data.download", "data.mirror", "data.workers", "data.memory_limit_gb", "data.epochs", "optimizer.backend"),
-    "data.test_time_augmentation",
+    *("data.test_time_augmentation", "data.on_device"),
     *("trainer.enable_progress_bar", "trainer.enable_model_summary", "trainer.log_every_n_steps"),
     *("trainer.profiler", "trainer.default_root_dir", "trainer.logger"),
 )

@@ -71,6 +71,7 @@ class Data(Section):
     image_size: Any = None
     memory_limit_gb: Number
     workers: Whole
+    on_device: bool = False
     context: Count | None = None
     test_file: str | None = None
     label: str | None = None

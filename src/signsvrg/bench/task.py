@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from signsvrg.bench import UsageError
+from signsvrg.devices import upload
 
 # Labelled samples, in memory or on disk.
 
@@ -79,7 +80,13 @@ class Samples(Dataset):
 
     def __getitems__(self, indices: Sequence[int] | Tensor) -> Batch:
         index = indices if isinstance(indices, Tensor) else torch.from_numpy(np.array(indices, dtype=np.int64))
+        index = upload(index, self.labels.device)
         return self.read(self.positions.index_select(0, index)), self.labels.index_select(0, index)
+
+    def on(self, device: torch.device) -> "Samples":
+        """A copy that is held there, so that only a batch's indices travel."""
+        read = partial(torch.index_select, self.read(self.positions).to(device), 0)
+        return Samples(read, self.labels.to(device), torch.arange(len(self), device=device))
 
     def subset(self, indices: Tensor) -> "Samples":
         return Samples(self.read, self.labels[indices], self.positions[indices], self.streamed, self.identify)

@@ -163,6 +163,12 @@ class Convergence:
             cure = " Use float64 to come closer." if self._precision > 1e-10 else ""
             reached = self._allows_rounding or norm <= self._tol
             self.verdict = reached, f"Rounding is the limit: the gradient's norm stays near {norm:.1e}.{cure}"
+        elif (
+            self._idle >= _STALLED
+            and 0 < self._best.loss < self._size * norm
+            and norm <= _SETTLED**2 * self._largest_norm
+        ):
+            self.verdict = False, _LEVELS_OFF  # so far out on the tail that rounding has stopped it
         elif self._idle >= _STALLED:
             cause = (
                 "Even the shortest steps give a NaN or an infinity. Check where the loss is defined."

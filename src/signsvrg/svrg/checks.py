@@ -88,12 +88,14 @@ class MismatchCheck:
     """
 
     def __init__(self, mode: str, passes: ExtraPasses) -> None:
-        self._mode, self._passes, self._real, self._checks, self._last_step = mode, passes, RealGradients(), 0, 0
+        self._on_mismatch, self._passes, self._real, self._checks, self._last_step = mode, passes, RealGradients(), 0, 0
         self._has_warned = False
         self._expected: Samples | None = None
 
     def is_due(self, step: int) -> bool:
-        return self._mode != "ignore" and (self._checks < _ALWAYS or step - self._last_step >= _LEAST_STEPS_APART)
+        return self._on_mismatch != "ignore" and (
+            self._checks < _ALWAYS or step - self._last_step >= _LEAST_STEPS_APART
+        )
 
     def expect(self, terms: Terms | None, step: int, repeat: Callable[[], Terms | None]) -> None:
         """`terms` should be the coming backward pass's gradient. `repeat` takes the extra pass again."""
@@ -118,12 +120,12 @@ class MismatchCheck:
         differs, stored = link.sum_numbers([gap > TOLERANCE, was_stored]) if link else (gap > TOLERANCE, was_stored)
         if not differs:
             return True
-        repeats = [samples_of(repeat()) for _ in range(_REPEATS if self._mode == "auto" else bool(stored))]
+        repeats = [samples_of(repeat()) for _ in range(_REPEATS if self._on_mismatch == "auto" else bool(stored))]
         if was_stored:  # the step may read more than its batch, such as the batch's number
             expected = repeats[0]
             gap = gap_between(expected, found)
         is_wrong = gap > TOLERANCE and (
-            self._mode == "error" or (self._mode == "auto" and _has_pattern(expected, repeats))
+            self._on_mismatch == "error" or (self._on_mismatch == "auto" and _has_pattern(expected, repeats))
         )
         if link.sum_numbers([is_wrong])[0] if link else is_wrong:
             raise RuntimeError(
@@ -136,7 +138,7 @@ class MismatchCheck:
             cause = (
                 "The step seems to draw random numbers that cannot be replayed, or to skip some of the loss in extra "
                 "passes. That leaves v unbiased, but noisier."
-                if self._mode == "auto"
+                if self._on_mismatch == "auto"
                 else "If the step changes state outside the model, put that under `if not signsvrg.in_extra_pass():`."
             )
             warnings.warn(f"{self._describe(gap, expected, found)} {cause}", stacklevel=2)

@@ -2,7 +2,6 @@
 
 import functools
 import traceback
-import warnings
 from collections import Counter
 from contextlib import contextmanager
 
@@ -11,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from helpers.standin import device as stand_in
+from signsvrg.check.training import SYNC_COUNTERS
 
 _NO_KERNEL = ("empty", "new_empty", "_lazy_clone", "_unsafe_view", "alias", "is_pinned", "record_stream")
 
@@ -77,13 +77,8 @@ class Meter(TorchDispatchMode):
         if self._kind != "cuda":
             yield stand_in.install().count_waits
             return
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            torch.cuda.set_sync_debug_mode("warn")
-            try:
-                yield lambda: sum("synchronizing" in str(warning.message) for warning in caught)
-            finally:
-                torch.cuda.set_sync_debug_mode("default")
+        with SYNC_COUNTERS["cuda"]() as waits:
+            yield waits
 
 
 def bytes_held(kind):

@@ -18,3 +18,4 @@ image_size: null  # imagefolder: a side or [height, width]; null: the commonest 
 csv: null  # arguments of pandas.read_csv for CSV files, such as {sep: ";", encoding: utf-16}
 memory_limit_gb: 2  # above this, an image folder streams from disk, and a LIBSVM table stays sparse
 workers: 2  # for each rank, when streaming
+on_device: false  # hold the training data on the GPU

@@ -7,6 +7,7 @@ defaults:
 
 sweep: cifar10_fast
 data:
+  on_device: true
   epochs: 8
   batch_size: 256
   label_smoothing: 0.2

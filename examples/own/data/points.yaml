@@ -1,0 +1,3 @@
+_target_: pinn.Points
+count: 4096
+batch_size: 128

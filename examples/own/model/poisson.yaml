@@ -1,0 +1,2 @@
+_target_: pinn.Poisson
+width: 32
