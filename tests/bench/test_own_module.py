@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from helpers.processes import Job, on_ranks
-from helpers.runs import QUICK, ROOT, command, rows, train, weights
+from helpers.runs import QUICK, ROOT, command, rows, train
 from lightning.pytorch import LightningDataModule, LightningModule
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset, random_split
@@ -65,6 +65,10 @@ def own():
         Path("own", group).mkdir(parents=True)
         Path("own", group, "mine.yaml").write_text(text)
     return f"hydra.searchpath=['file://{Path('own').resolve()}']", "model=mine", "data=mine"
+
+
+def weights(folder):
+    return torch.load(Path(folder, "checkpoints/last.ckpt"), weights_only=False)["state_dict"]
 
 
 def truth(folder):
@@ -127,7 +131,9 @@ def with_examples(*arguments):
 
 def test_the_example_is_swept_at_equal_cost_and_reported():
     settings = ("model=poisson", "data=points", "data.count=1024", "objective=objective_value", "max_passes=12")
-    Job(1, with_examples, "-m", *QUICK, *settings, "optimizer=signsvrg_solver,lbfgs,adamw", "report=true").results()
+    Job(
+        1, with_examples, "-m", *QUICK, *settings, "optimizer=signsvrg_solver,lbfgs,adamw", "write_report=true"
+    ).results()
     results = [json.loads(file.read_text()) for file in Path("sweeps").rglob("result.json")]
     assert [11 <= result["passes"] <= 20 and result["val_loss"] > 0 for result in results] == [True] * 3
     assert len(list(Path("sweeps").rglob("*objective_gap-by-passes.pdf"))) == 1

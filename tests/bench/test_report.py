@@ -332,10 +332,14 @@ def test_a_finite_sum_is_ranked_by_its_objective_and_then_by_the_passes_to_get_c
 
 def test_a_given_least_is_named_and_one_that_a_run_has_passed_is_refused(write_run):
     write_finite_sum(write_run)
-    write_report(Path("sweep"), 0.15, Selection(least=0.4), [("=my $error", "passes")])
+    write_report(Path("sweep"), 0.25, Selection(least=0.4), [("=my $error", "passes")])
     assert "0.4, was given" in Path("sweep/report.html").read_text()
     assert r"sgd & $1$ & 1 & $1.0 \cdot 10^{-1}$ & $1.0 \cdot 10^{-3}$" in Path("sweep/leaderboard.tex").read_text()
-    assert [row["passes"] for row in table("targets.csv")] == ["2.0", "4.0", "4.0"]
+    assert {row["method"]: row["passes"] for row in table("targets.csv")} == {
+        "solver": "2.0",
+        "lbfgs": "2.0",
+        "sgd": "2.0",
+    }
     assert len(list(Path("sweep/figures").glob("*my--error-by-passes.p*"))) == 2
     assert len(Plotted.from_csv(Path("sweep/figures/1-digits-mlp.csv")).curves("=my $error")) == 3
     with pytest.raises(UsageError, match="below --least"):

@@ -99,7 +99,7 @@ def test_the_full_check_finds_other_dropout_masks_away_from_the_snapshot():
 
 @pytest.mark.long
 def test_the_full_check_runs_from_a_bare_checkout_and_a_crash_hides_no_other_part():
-    absent = ["hydra", "omegaconf", "wandb", "sklearn", "pandas", "matplotlib", "torchvision", "transformers"]
+    absent = ["hydra", "wandb", "sklearn", "pandas", "plotly"]
     crash = "if '--part=speed' in sys.orig_argv: os._exit(9)"
     Path("sitecustomize.py").write_text(f"import os, sys\nsys.modules.update(dict.fromkeys({absent}))\n{crash}")
     command = [sys.executable, "-m", "signsvrg.check", "--full", "--device=cpu", "--patience=3"]

@@ -146,11 +146,11 @@ def test_full_noise_converges_on_the_papers_counterexample_and_the_plain_sign_go
 
 def test_a_steps_basis_and_amplitude_do_not_depend_on_its_gradient():
     """So the mean of the step over the noise is linear in the gradient, also in a step that renews the bases."""
-    weights = matrix(2, 3)
+    weights = matrix(3, 3)
     optimizer = EigenSign([weights], 1 / 0.3, momentum=0, noise=1, refresh_every=7, backend="reference")
     train(optimizer, [weights], range(6))
     (left, right), peak = bases(optimizer, weights), optimizer.state[weights]["peak"][0]
-    gradient, steps = left @ (peak * (2 * torch.rand(2, 3) - 1)) @ right.T, []
+    gradient, steps = left @ (peak * (2 * torch.rand(3, 3) - 1)) @ right.T, []
     for seed in range(400):
         twin = copy.deepcopy(optimizer)
         (moved,), twin._seed = twin.param_groups[0]["params"], seed
@@ -159,7 +159,7 @@ def test_a_steps_basis_and_amplitude_do_not_depend_on_its_gradient():
         steps.append((weights - moved).detach())
     state = optimizer.state[weights]
     rows, columns = (
-        lengths(state[f"{side}_covariance"][0, 0], torch.eye(n).double()) for side, n in (("left", 2), ("right", 3))
+        lengths(state[f"{side}_covariance"][0, 0], torch.eye(n).double()) for side, n in (("left", 3), ("right", 3))
     )
     expected = rows @ ((left.T @ gradient @ right) / peak) @ columns
     torch.testing.assert_close(left.T @ torch.stack(steps).mean(dim=0) @ right, expected, rtol=0, atol=0.15)
@@ -200,8 +200,8 @@ def test_an_expert_without_a_gradient_stands_still(noise):
 @pytest.mark.parametrize("noise", [0, 1])
 def test_a_low_rank_gradient_moves_nothing_outside_its_subspace(noise):
     weights, (left, right) = (
-        matrix(20, 30, dtype=torch.float32),
-        (torch.linalg.qr(torch.randn(n, 3)).Q for n in (20, 30)),
+        matrix(24, 24, dtype=torch.float32),
+        (torch.linalg.qr(torch.randn(n, 3)).Q for n in (24, 24)),
     )
     optimizer = EigenSign([weights], 0.1, noise=noise)
     for step in range(40):

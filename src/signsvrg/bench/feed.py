@@ -191,7 +191,7 @@ class Feed(LightningDataModule):
 
     def large_batches(self) -> DataLoader:
         """For L-BFGS, which should not pay for small batches that it has no use for."""
-        batches = list(torch.arange(len(self._shard)).tensor_split(-(-len(self._shard) // self._large_size)))
+        batches: Any = list(torch.arange(len(self._shard)).tensor_split(-(-len(self._shard) // self._large_size)))
         return DataLoader(self._shard, batch_sampler=batches, **self._options(self._shard))
 
     @override

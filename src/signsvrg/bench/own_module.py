@@ -78,7 +78,7 @@ class OwnData:
         ):
             raise UsageError(f"A benchmark needs one {split}_dataloader, which has a length. Return such a one.")
         if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):  # in the data's order
-            size = loader.batch_size or (loader.batch_sampler and 1)
+            size = None if loader.batch_sampler is None else loader.batch_size or 1
             loader = DataLoader(loader.dataset, size, num_workers=loader.num_workers, collate_fn=loader.collate_fn)
         for batch in loader:
             digest.update(content_key(batch, may_wait=True) or b"")
@@ -126,7 +126,7 @@ class OwnSubject(Subject):
 
     @override
     def held_out_figures(self, trainer: Trainer) -> Figures:
-        figures = {}
+        figures: Figures = {}
         for split, step, evaluate in ("val", "validation_step", trainer.validate), ("test", "test_step", trainer.test):
             if self._sizes[split] and is_overridden(step, self.module):
                 (logged,) = evaluate(self.module, datamodule=self.data, verbose=False) or [{}]

@@ -37,7 +37,7 @@ _INCIDENTAL = (
         "by_exchange",
         "recipe",
         "sweep",
-        "report",
+        "write_report",
         "logger",
         "timeout_seconds",
         "local_checkpoints",

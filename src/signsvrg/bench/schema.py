@@ -124,7 +124,7 @@ class Config(ExchangeChoices):
     run_dir: str | None
     runs_dir: str
     sweep: str
-    report: bool = False
+    write_report: bool = False
     lr_scale: Positive
     default_lr: float | None = None
     optimizer_name: str

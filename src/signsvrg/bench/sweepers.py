@@ -27,7 +27,7 @@ class SearchSettings(Callback):
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         with suppress(OmegaConfBaseException):  # the folder's name depends on a key that only a job has
-            self.launched[:] = [(Path(str(config.run_dir or config.hydra.sweep.dir)).expanduser(), config.report)]
+            self.launched[:] = [(Path(str(config.run_dir or config.hydra.sweep.dir)).expanduser(), config.write_report)]
         sweeper = config.hydra.sweeper
         if "direction" not in sweeper:
             return

@@ -56,18 +56,19 @@ def _transformer(vocabulary: int, width: int, layers: int, device: torch.device)
 
 
 def _eigensign_step(model: nn.Module, tokens: Tensor) -> str:
-    def step(*optimizers: Optimizer) -> None:
-        model.zero_grad()
-        with torch.autocast("cuda", torch.bfloat16, enabled=tokens.is_cuda):
-            loss = functional.cross_entropy(model(tokens).flatten(0, 1), tokens.roll(1).flatten())
-        loss.backward()
-        for optimizer in optimizers:
-            optimizer.step()
+    def take_steps(*optimizers: Optimizer) -> None:
+        for _ in range(_RENEW_EVERY):
+            model.zero_grad()
+            with torch.autocast("cuda", torch.bfloat16, enabled=tokens.is_cuda):
+                loss = functional.cross_entropy(model(tokens).flatten(0, 1), tokens.roll(1).flatten())
+            loss.backward()
+            for optimizer in optimizers:
+                optimizer.step()
 
     def measure(*optimizers: Optimizer) -> tuple[float, float]:
         """The milliseconds of a step once the first ones are over, and the state's MiB."""
         for _ in range(2):
-            spent = seconds(lambda: [step(*optimizers) for _ in range(_RENEW_EVERY)], tokens.device)
+            spent = seconds(partial(take_steps, *optimizers), tokens.device)
         states = (value for each in optimizers for state in each.state.values() for value in state.values())
         return 1e3 * spent / _RENEW_EVERY, sum(value.nbytes for value in states) / 2**20
 
@@ -76,8 +77,7 @@ def _eigensign_step(model: nn.Module, tokens: Tensor) -> str:
     muon_ms, muon_mib = measure(torch.optim.Muon(list(hidden), 1e-3), torch.optim.AdamW(rest, fused=True))
     ms, mib = measure(optimizer := EigenSign(model, 1e-3))
     before = optimizer.renewal_seconds
-    for _ in range(_RENEW_EVERY):
-        step(optimizer)
+    take_steps(optimizer)
     return (
         f"EigenSign {ms:.1f} ms, Muon {muon_ms:.1f} ms: {ms / muon_ms:.2f}x. That includes a renewal of "
         f"{1e3 * (optimizer.renewal_seconds - before):.0f} ms in every {_RENEW_EVERY} steps. "

@@ -98,7 +98,7 @@ def _trainer(device: torch.device, callback: SVRGCallback, epochs: int, half: to
     scaler = torch.amp.GradScaler(device.type, _LOSS_SCALE) if half is torch.float16 else None
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     settings: dict[str, Any] = {"accelerator": device.type, "devices": 1, "max_epochs": epochs, **quiet}
-    plugin = half and MixedPrecision("16-mixed" if scaler else "bf16-mixed", device.type, scaler)
+    plugin = MixedPrecision("16-mixed" if scaler else "bf16-mixed", device.type, scaler) if half else None
     return Trainer(strategy=SingleDeviceStrategy(device), callbacks=[callback], plugins=plugin, **settings)
 
 
@@ -117,7 +117,8 @@ def _try_v(
     """The first step's v is μ. Every later one has to differ from it by g − g̃, under that step's dropout masks."""
     if mode and device.type not in ("cpu", "cuda"):
         raise Skipped("torch.compile is tried only on CUDA and the CPU")
-    module, twin, notes = _Witness(build(), lambda net: torch.optim.SGD(net.parameters(), 0.1)), build().to(device), []
+    module, twin = _Witness(build(), lambda net: torch.optim.SGD(net.parameters(), 0.1)), build().to(device)
+    notes: list[Any] = []
     module.note = notes.append
     if mode:
         torch.compiler.reset()

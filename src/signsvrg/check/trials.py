@@ -21,7 +21,7 @@ def verdict(trial: Callable[[], object]) -> tuple[str, str]:
     except Skipped as reason:
         return "skip", str(reason)
     except Exception as error:
-        return "FAILED", f"{type(error).__name__}: {error}"
+        return "FAILED", f"{type(error).__name__}: {str(error)[:500]}"
     return "ok", found if isinstance(found, str) else ""
 
 

@@ -202,5 +202,5 @@ def decompose(covariances: Tensor) -> tuple[Tensor, Tensor]:
         if len(covariances) == 1:
             failed = torch.full_like(covariances, torch.nan)
             return failed[:, 0], failed
-    values, vectors = zip(*map(decompose, covariances.split(1)), strict=True)
-    return torch.cat(values), torch.cat(vectors)
+    all_values, all_vectors = zip(*map(decompose, covariances.split(1)), strict=True)
+    return torch.cat(all_values), torch.cat(all_vectors)

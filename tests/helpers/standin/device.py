@@ -33,7 +33,16 @@ def install():
             native.add_op(own.encode(), is_view or base in ("set_", "is_set_to"))
     native.autocast = torch.library.Library("_", "IMPL", "AutocastPrivateUse1")  # it casts nothing
     native.autocast.fallback(torch.library.fallthrough_kernel)
+    native.cells = torch.library.Library("aten", "IMPL")
+    native.cells.impl("_thnn_fused_lstm_cell", _lstm_cell, "AutogradPrivateUse1")
     return native
+
+
+def _lstm_cell(input_gates, hidden_gates, cell, input_bias, hidden_bias):
+    """Devices get a fused cell, which the CPU does not have."""
+    entering, forgetting, candidate, leaving = (input_gates + hidden_gates + input_bias + hidden_bias).chunk(4, dim=1)
+    cell = forgetting.sigmoid() * cell + entering.sigmoid() * candidate.tanh()
+    return leaving.sigmoid() * cell.tanh(), cell, cell.new_empty(0)
 
 
 def on_host(value):

@@ -18,7 +18,7 @@ timeout_seconds: 1800  # how long a rank waits for the others
 run_dir: null  # null: a folder in runs_dir that is named after the configuration
 runs_dir: runs
 sweep: ${oc.select:data.name,own}-${oc.select:model.name,own}  # the W&B group, and with -m the folder under sweeps/
-report: false  # with -m: end by writing the report
+write_report: false  # with -m: end by writing the report
 lr_scale: 1  # multiplies optimizer.lr, so that one grid serves optimizers whose rates differ a hundredfold
 
 loss: null  # cross_entropy, logistic, squared, poisson, or a function such as mine.huber; null: by the labels

@@ -6,7 +6,7 @@ defaults:
   - override /optimizer: signsvrg_solver
 
 sweep: finite_sum
-report: true
+write_report: true
 objective: objective_value
 l2: 1.0e-3
 max_passes: 80
