@@ -44,6 +44,8 @@ nav:
       - SignSVRG in your own model: own-model.md
       - Two machines: two-machines.md
   - How to:
+      - Benchmark a finite sum: finite-sums.md
+      - Fine-tune with transformers: transformers.md
       - Sweep and tune: sweeps.md
       - Make tables and figures: report.md
       - See the variance reduction: diagnosis.md
