@@ -25,8 +25,9 @@ def output_of(*command):
 def test_your_first_comparison():
     output = output_of("bash", "-ec", "".join(blocks("docs/first-comparison.md", "bash")))
     assert_shown("docs/first-comparison.md", output)
-    assert "18 runs: 18 finished." in output
-    assert Path("sweeps/first/report.html").exists()
+    assert "21 runs: 21 finished." in output
+    assert "edge" not in output
+    assert Path("sweeps/finite_sum/leaderboard.tex").read_text().count(" & 3 & ") == 5
 
 
 def test_fit_a_linear_probe():

@@ -10,10 +10,10 @@ def blocks(page, language):
 
 
 def assert_shown(page, output):
-    """Each line that the page shows is in the output, but for its figures and a table's notes."""
+    """Each line that the page shows is in the output, but for its figures and spaces."""
 
     def outline(text):
-        return re.sub(r"\b\d[\d.,]*(e[-+]\d+)?|/\S+:|\| best of.*", "", text)
+        return re.sub(r"\b\d[\d.,]*(e[-+]\d+)?|/\S+:| +", "", text)
 
     lines = [line for block in blocks(page, "text") for line in block.splitlines()]
     assert lines

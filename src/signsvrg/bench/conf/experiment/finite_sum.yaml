@@ -10,6 +10,8 @@ write_report: true
 objective: objective_value
 l2: 1.0e-3
 max_passes: 80
+recipe:
+  lr: {adamw: 0.09, signsvrg_var2: 0.006, svrg: 0.6}  # the best on the digits, of a grid of factors of 3
 data:
   batch_size: 64
   val_fraction: 0
@@ -22,4 +24,4 @@ hydra:
   sweeper:
     params:
       optimizer: signsvrg_solver,lbfgs,signsvrg_var2,svrg,adamw
-      lr_scale: 0.3,1,3,10,30
+      lr_scale: 0.1,1,10
