@@ -90,6 +90,7 @@ FAULTS = {
     "data row 3 of the column 'e'": lambda: csv(frame().assign(e=np.where(np.arange(200) == 2, np.nan, 1))),
     "Set data.label": lambda: csv()[:1],
     "too few": lambda: csv(frame()[:0]),
+    "'Yes.' and 'yes' look alike": lambda: csv(frame(["Yes.", *np.array(["no", "yes"])[Y[1:]]])),
     "are no classes": lambda: csv(frame([f"id{number}" for number in range(200)])),
     "data.labels=classes or numbers": lambda: csv(frame(np.arange(200))),
     "counts": lambda: [*libsvm("t"), "loss=poisson"],

@@ -4,6 +4,7 @@ import hashlib
 import io
 import lzma
 import re
+import unicodedata
 import zlib
 from dataclasses import dataclass
 from itertools import pairwise
@@ -164,7 +165,7 @@ def _checked_csv(path: Path, label: str | None, arguments: dict[str, Any]) -> An
     if label not in names:
         raise refuse(
             f"has the columns {str(names)[:300]}. Set data.label to the one with the labels. If they have not been "
-            'split, pass the separator, as in data.csv={sep:";"}.'
+            'split, pass the separator, as in data.csv={sep:";"}. If the header is further down, pass skiprows too.'
         )
     if (kept := [name for name in unnamed if name in names]) or table.columns.has_duplicates:
         raise refuse(
@@ -212,6 +213,12 @@ def _labels(given: np.ndarray, in_first: int, kind: str | None, loss: Any) -> tu
             f"{len(given):,} rows have {len(names):,} different labels, such as {names[:3]}, which are no classes. "
             "Check data.label, or for a regression set loss=squared."
         )
+    spellings: dict[str, str] = {}
+    for name in names if kind is None else ():
+        if (other := spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            raise UsageError(
+                f"The labels {other!a} and {name!a} look alike. Spell them one way, or set data.labels=classes."
+            )
     if unseen := set(classes[in_first:]) - set(classes[:in_first]):
         raise UsageError(f"data.test_file has the label {names[min(unseen)]}, and data.root does not. Use one coding.")
     return torch.from_numpy(classes), names
