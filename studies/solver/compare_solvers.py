@@ -172,7 +172,7 @@ def compare_passes(name: str, build: Callable[[], Problem]) -> None:
 def scikit_learn(problem: Problem, name: str, aim: float, most_seconds: float) -> str:
     """The seconds of the shortest fit that reaches `aim`, among those whose iterations grow by half each time."""
     x, y = (column.numpy() for column in problem.columns)
-    model, iterations = copy.deepcopy(problem.model), {"lbfgs": 200, "newton-cholesky": 6}.get(name, 8)
+    model, iterations = copy.deepcopy(problem.model), {"lbfgs": 200, "newton-cholesky": 1}.get(name, 8)
     while True:
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -137,7 +137,18 @@ def _show_ranking(sweep: Path, writes_report: bool) -> None:
         print(f"The report is {sweep / 'report.html'}" if writes_report else f"For more: signsvrg-report {sweep}")
 
 
+def _show_help() -> None:
+    """Hydra's own way takes a second, to list groups that our template does not show."""
+    with conf.configs():
+        config = hydra.compose("config", return_hydra_config=True)
+    settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    print(config.hydra.help.template.replace("$CONFIG", OmegaConf.to_yaml(settings)))
+
+
 def main() -> None:
+    if sys.argv[1:] in (["--help"], ["-h"]):
+        _show_help()
+        return
     conf.register()
     sys.argv[1:] = as_overrides(sys.argv[1:])
     try:
