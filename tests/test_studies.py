@@ -35,7 +35,7 @@ def test_the_study_widens_a_grid_and_repeats_the_winner():
     tiny = ("data=digits", "trainer.max_epochs=1", "optimizer.lr=0.003", "logger=csv", "trainer.accelerator=cpu")
     run_study("study_mnist", "--only=sgd", "--seeds=2", *tiny)
     ((entry,),) = (comparison.entries for comparison in compare(find_runs(Path("sweeps/study_mnist"))))
-    assert entry.grid == [0.0009, 0.003, 0.009, 0.027, 0.081, 0.243]
+    assert entry.grid == [0.0009, 0.003, 0.009, 0.027, 0.081, 0.243, 0.729]
     assert sorted(run.settings["seed"] for run in entry.runs) == [0, 1]
 
 
@@ -60,7 +60,7 @@ def test_experiments_compose_for_each_of_their_optimizers(name):
         with warnings.catch_warnings(action="error", category=UserWarning):
             settle(config)
         check_settings(config)
-        assert config.sweep == name
+        assert config.sweep == (config.data.name if name == "study_finite_sum" else name)
     exchanges = (
         {"allreduce", "mean", "vote"} if name.endswith("shards") else {"mean" if "shards" in name else "allreduce"}
     )

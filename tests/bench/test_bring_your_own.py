@@ -40,7 +40,7 @@ def test_the_page_shows_the_files_as_they_are():
     shown = re.findall(
         r"`own/(\S+\.yaml)`[^`]*?:\n\n```yaml\n(.*?)```", (ROOT / "docs/bring-your-own.md").read_text(), re.S
     )
-    assert len(shown) == 3
+    assert len(shown) == 5
     assert all((OWN / name).read_text() == text for name, text in shown)
 
 

@@ -122,7 +122,7 @@ def test_augmentation_at_test_time_is_reported_apart_and_can_be_asked_for_afterw
     assert (result, rows("run")) == (plain, logged)
 
 
-@pytest.mark.parametrize("name", [*OPTIMIZERS, "muon", "ssvr", "mars"])
+@pytest.mark.parametrize("name", sorted({*OPTIMIZERS} - {"lbfgs", "signsvrg_solver"}))  # which take no weight decay
 def test_every_optimizer_learns_on_the_fast_recipe(name):
     # SignGD takes one step an epoch, and SGD's rate has to fall with the batch size.
     own = {"signgd": ["trainer.max_epochs=40"], "sgd": ["optimizer.lr=0.4"]}.get(name, [])
@@ -197,8 +197,8 @@ def test_a_run_without_decay_by_choice_is_not_taken_for_the_recipes():
     [
         ("data.shift=8", "out of sight"),
         ("data.shift=-1", "data.shift"),
-        ("data.flip=vertical", "random, alternating, none"),
-        ("data.shift_fill=white", "black, reflect"),
+        ("data.flip=vertical", "'random', 'alternating' or 'none'"),
+        ("data.shift_fill=white", "'black' or 'reflect'"),
         ("data.label_smoothing=1", "data.label_smoothing"),
         ("vector_lr_scale=0", "vector_lr_scale"),
         ("model=airbench model.network.widths=[]", "widths"),

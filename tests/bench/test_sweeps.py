@@ -31,7 +31,7 @@ def test_three_optimizers_by_two_seeds(monkeypatch, capfd):
 
     workspace = build_workspace("entity", "project", "trial")
     plots = [panel for section in workspace.sections for panel in section.panels]
-    assert len(plots) == 6 * 4 + 6 + 4
+    assert len(plots) == 6 * 4 + 4 + 6 + 4
     for run in runs:
         for plot in plots[:-4] if run.config["optimizer_name"] == "signsvrg_var2" else plots[:16]:
             assert any({plot.x, *plot.y} <= row.keys() for row in run.rows), (run.name, plot.title)

@@ -39,7 +39,7 @@ def test_optuna_finds_the_best_job_and_goes_on_past_those_that_diverge(objective
 
 
 def test_test_data_cannot_be_the_objective():
-    with pytest.raises(UsageError, match="val_accuracy, val_loss"):
+    with pytest.raises(UsageError, match="'val_accuracy', 'val_loss'"):
         train("run", "objective=test_accuracy")
 
 

@@ -84,7 +84,7 @@ def test_runs_with_nowhere_to_cache(tmp_path):
     # Files in the folders' places stop even root, whom permissions do not.
     package = tmp_path / "site" / "signsvrg"
     shutil.copytree(Path(signsvrg.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = package / "kernels" / "__pycache__"
+    blocked = package / "kernels" / "step" / "__pycache__"
     blocked.touch()
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     assert output(python(STEP, PYTHONPATH=str(package.parent), **homes)) == ["0", "None", str(package / "__init__.py")]
