@@ -4,6 +4,8 @@ import copy
 import doctest
 import functools
 import io
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
@@ -14,7 +16,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 from signsvrg import EigenSign, SVRGCallback, VarianceReducer, hidden_matrices
-from signsvrg.optim import eigensign, hidden
+from signsvrg.optim import eigenbasis, eigensign, hidden
 from signsvrg.theory import signsgd_counterexample
 
 SETTINGS = {"lr": 0.05, "momentum": 0.8, "refresh_every": 4, "weight_decay": 0.1, "seed": 3}
@@ -233,6 +235,56 @@ def test_a_failed_decomposition_keeps_its_old_basis_and_spoils_no_other(fault, m
     assert list(map(torch.equal, [*before[0], *before[1]], [*after[0], *after[1]])) == [True, False, False, False]
     train(optimizer, parameters, [8])
     assert all(parameter.isfinite().all() for parameter in parameters)
+
+
+@pytest.mark.parametrize(
+    "kind, version, is_slow",
+    [("cuda", "2.11.0+cu128", True), ("cuda", "2.12.0", False), ("cuda", "3.0.0", False), ("cpu", "2.11.0", False)],
+)
+def test_only_cuda_before_pytorch_2_12_does_without_eigh(kind, version, is_slow, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)(version))
+    assert eigenbasis.eigh_takes_turns(SimpleNamespace(type=kind)) == is_slow
+
+
+def test_the_steps_by_cholesky_factors_are_those_of_the_qr_algorithm():
+    gradients = matrix(5, 40, 90).detach() * torch.rand(5, 40, 1)
+    covariances = gradients @ gradients.mT
+    values, vectors = eigenbasis.decompose_roughly(covariances)
+    for covariance, own_values, own_vectors in zip(covariances, values, vectors, strict=True):
+        basis, shift = torch.eye(40).double(), 1e-6 * covariance.trace() * torch.eye(40)
+        basis = basis[:, covariance.diag().argsort(descending=True)]
+        for _ in range(3):
+            basis = torch.linalg.qr((covariance + shift) @ basis).Q
+        torch.testing.assert_close((basis.T @ own_vectors).abs(), torch.eye(40).double(), rtol=0, atol=1e-6)
+        torch.testing.assert_close(own_values, (basis.T @ covariance @ basis).diag(), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e30])
+@pytest.mark.parametrize("rank", [1, 7, 64])
+def test_qr_steps_give_an_orthogonal_basis_at_any_rank_and_scale(rank, scale):
+    gradients = torch.randn(6, 64, rank)
+    gradients[:3, 50:] = 0  # as padding is
+    values, vectors = eigenbasis.decompose_roughly(scale * (gradients @ gradients.mT))
+    torch.testing.assert_close(vectors.mT @ vectors, torch.eye(64).expand(6, -1, -1), rtol=0, atol=1e-4)
+    torch.testing.assert_close(values.sum(dim=1), scale * gradients.square().sum(dim=(1, 2)), rtol=1e-4, atol=0)
+
+
+def test_where_eigh_takes_turns_it_gets_no_large_block_and_a_low_rank_gradient_keeps_its_subspace(monkeypatch):
+    monkeypatch.setattr(eigenbasis, "eigh_takes_turns", lambda device: True)
+    weights, (left, right) = (
+        matrix(32, 48, dtype=torch.float32),
+        (torch.linalg.qr(torch.randn(n, 3)).Q for n in (32, 48)),
+    )
+    optimizer = EigenSign([weights], 0.1)
+    with mock.patch("torch.linalg.eigh", wraps=torch.linalg.eigh) as eigh:
+        for step in range(40):
+            if step == 1:
+                start = weights.detach().clone()
+            weights.grad = left @ torch.randn(3, 3) @ right.T
+            optimizer.step()
+    assert {call.args[0].shape[-1] for call in eigh.call_args_list} == {32}
+    moved = weights.detach() - start
+    assert (moved - left @ left.T @ moved @ right @ right.T).norm() < 0.01 * moved.norm()
 
 
 def test_a_basis_that_rounding_has_bent_becomes_orthogonal_again():

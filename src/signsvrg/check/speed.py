@@ -13,6 +13,7 @@ from torch.nn import functional
 from torch.optim import Optimizer
 
 from signsvrg.check.trials import Trial, seconds
+from signsvrg.optim.eigenbasis import decompose, decompose_roughly, eigh_takes_turns
 from signsvrg.optim.eigensign import EigenSign
 from signsvrg.optim.hidden import find_hidden
 from signsvrg.optim.sign_svrg import SignSVRG
@@ -85,6 +86,14 @@ def _eigensign_step(model: nn.Module, tokens: Tensor) -> str:
     )
 
 
+def _renewals(device: torch.device, count: int, side: int) -> str:
+    gradients = torch.randn(count, side, 2 * side, device=device)
+    ways = (partial(way, gradients @ gradients.mT) for way in (decompose, decompose_roughly))
+    exact, rough = (1e3 * seconds(way, device, 3) for way in ways)
+    taken = "the QR steps" if eigh_takes_turns(device) else "eigh"
+    return f"eigh {exact:.1f} ms, QR steps {rough:.1f} ms: {rough / exact:.2f}x. EigenSign takes {taken} here"
+
+
 def step_trials(device: torch.device, small: bool) -> Iterator[Trial]:
     sizes, batch = ((99, 32, 2), (2, 16)) if small else ((50_257, 768, 12), (8, 512))
     scale = "a small copy of " * small
@@ -95,6 +104,8 @@ def step_trials(device: torch.device, small: bool) -> Iterator[Trial]:
         f"a training step of {scale}GPT-2",
         lambda: _eigensign_step(_transformer(*sizes, device), torch.randint(sizes[0], batch).to(device)),
     )
+    for count, side in [(8, 48)] if small else [(432, 256), (48, 768)]:  # GPT-2's
+        yield f"renewing {count} blocks of {side}", partial(_renewals, device, count, side)
 
 
 def _probe(device: torch.device, samples: int, features: int, classes: int, batch_size: int) -> str:

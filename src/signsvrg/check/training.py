@@ -20,6 +20,7 @@ from torch.utils.data import DataLoader
 
 from signsvrg.check.trials import Skipped, Trial
 from signsvrg.lightning import SVRGCallback
+from signsvrg.optim.eigenbasis import decompose, decompose_roughly
 from signsvrg.optim.eigensign import EigenSign
 from signsvrg.optim.sign_svrg import SignSVRG
 from signsvrg.optim.solver import SignSVRGSolver
@@ -193,6 +194,16 @@ def _try_against_cpu(
         return _require_within(abs(final_loss(device) / expected - 1), allowed, "the relative gap in the final loss")
 
 
+def _try_eigenvalues(device: torch.device, solve: Callable[[Tensor], tuple[Tensor, Tensor]]) -> str:
+    """Of blocks that are large enough for CUDA's other solver, and nearly diagonal as in training."""
+    torch.manual_seed(0)
+    spectrum = 0.8 ** torch.arange(48.0)
+    turns = torch.linalg.matrix_exp(0.002 * ((drawn := torch.randn(16, 48, 48)) - drawn.mT))
+    values, vectors = (part.cpu() for part in solve((turns * spectrum @ turns.mT).to(device)))
+    errors = values.sort(descending=True).values - spectrum, vectors.mT @ vectors - torch.eye(48)
+    return _require_within(torch.cat([each.flatten() for each in errors]).abs().max().item(), 1e-4, "the largest error")
+
+
 def _try_resume(device: torch.device, name: str) -> None:
     def fit(epochs: int, checkpoint: Path | None = None) -> Trainer:
         trainer = _trainer(device, SVRGCallback(), epochs)
@@ -244,6 +255,8 @@ def optimizer_trials(device: torch.device, small: bool) -> Iterator[Trial]:
     for precision, how, allowed in ("highest", "", 1e-6), ("high", ", with TF32", 1e-3):
         yield f"EigenSign against the CPU{how}", partial(_try_against_cpu, _eigensign_loss, device, precision, 0.25)
         yield f"the solver against the CPU{how}", partial(_try_against_cpu, _solver_loss, device, precision, allowed)
+    for how, solve in ("eigh", decompose), ("QR steps", decompose_roughly):
+        yield f"a renewal by {how}", partial(_try_eigenvalues, device, solve)
     for name in _OPTIMIZERS:
         yield f"syncs of {name}", partial(_try_syncs, device, name, int(name == "SignSVRG"))
         yield f"a resume of {name}", partial(_try_resume, device, name)

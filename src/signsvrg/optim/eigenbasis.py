@@ -19,6 +19,9 @@ _MOST_STATE = 6  # values for each weight, where AdamW keeps 2
 _DAMPING = 1e-3  # of the mean eigenvalue
 _LENGTH_POWER = -1 / 8  # chosen on the text benchmark
 _BATCH_VALUES = 2**24  # a batch's temporary tensors each take about this many
+_BATCHED_EIGH = 32  # the largest side that CUDA's eigh solves in batches before PyTorch 2.12 (pytorch#175585)
+_QR_STEPS = 3
+_QR_SHIFT = 1e-6  # of the trace. A Cholesky factor squares the condition number, which float64 must still hold.
 
 Item = TypeVar("Item")
 
@@ -179,7 +182,8 @@ def in_batches(items: Sequence[Item], size: Callable[[Item], int]) -> Iterator[l
 
 def _renew_batch_(sides: Sequence[Side]) -> None:
     old, covariances = (torch.cat([each.flatten(0, 1) for each in tensors]) for tensors in zip(*sides, strict=True))
-    values, vectors = decompose(covariances)
+    is_slow = eigh_takes_turns(covariances.device) and covariances.shape[-1] > _BATCHED_EIGH
+    values, vectors = (decompose_roughly if is_slow else decompose)(covariances)
     new = mended_(old) @ vectors
     # One Newton-Schulz step. Without it the rounding errors of all renewals would add up, and quickly so in TF32.
     new = torch.baddbmm(new, new, new.mT @ new, beta=1.5, alpha=-0.5)
@@ -204,3 +208,28 @@ def decompose(covariances: Tensor) -> tuple[Tensor, Tensor]:
             return failed[:, 0], failed
     all_values, all_vectors = zip(*map(decompose, covariances.split(1)), strict=True)
     return torch.cat(all_values), torch.cat(all_vectors)
+
+
+def eigh_takes_turns(device: torch.device) -> bool:
+    """Whether it solves a batch's larger matrices one after the other, which takes seconds for a large model."""
+    return device.type == "cuda" and torch.__version__ < "2.12"
+
+
+def decompose_roughly(covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Like `decompose`, by a few steps of the QR algorithm, which suffice for matrices that are nearly diagonal.
+
+    Each Q comes from a Cholesky factor, since CUDA finds those in batches and its own QR takes turns too.
+    """
+    shifted = covariances.to(torch.float64, copy=True)
+    diagonals = shifted.diagonal(dim1=1, dim2=2)
+    shifted /= diagonals.sum(dim=1).clamp_(min=torch.finfo(covariances.dtype).tiny)[:, None, None]
+    diagonals += _QR_SHIFT
+    order = diagonals.argsort(dim=1, descending=True, stable=True)  # the order to which the algorithm tends
+    vectors = shifted.gather(2, order[:, None].expand_as(shifted))
+    for step in range(_QR_STEPS):
+        columns = shifted @ vectors if step else vectors
+        factors, failed = torch.linalg.cholesky_ex(columns.mT @ columns, upper=True)
+        vectors = torch.linalg.solve_triangular(factors, columns, upper=True, left=False)
+        vectors.masked_fill_(failed[:, None, None] != 0, torch.nan)
+    vectors = vectors.to(covariances.dtype)
+    return (vectors * (covariances @ vectors)).sum(dim=1), vectors
