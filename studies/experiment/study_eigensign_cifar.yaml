@@ -1,6 +1,5 @@
 # @package _global_
 # python studies/study.py study_eigensign_cifar --momentum data.root=...
-# It is also the base of the untuned runs on images, whose settings are in studies/methods/eigensign_untuned.txt.
 defaults: [study_cifar, _self_]
 
 sweep: study_eigensign_cifar

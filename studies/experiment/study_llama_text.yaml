@@ -1,0 +1,8 @@
+# @package _global_
+# PYTHONPATH=examples/own python studies/study.py study_llama_text --methods studies/methods/eigensign_untuned.txt data.root=...
+defaults:
+  - study_eigensign_text
+  - override /model: llama
+  - _self_
+
+sweep: study_llama_text
