@@ -1,5 +1,6 @@
 # @package _global_
 # python studies/study.py study_vit --momentum data.root=...
+# Muon does better than that finds with optimizer.lr=0.01 optimizer.momentum=0.8.
 defaults:
   - override /data: imagefolder
   - override /model: vit
