@@ -121,7 +121,8 @@ def test_a_job_preempted_with_grace_time_is_requeued_and_a_cancelled_one_is_not(
 
 
 def test_the_check_under_srun():
-    program = "from signsvrg.check import command as check; check.exchange_trials = lambda _: (); check.main()"  # test_check has those
+    # test_check has the trials that this leaves out.
+    program = "from signsvrg.check import command as check; check.exchange_trials = lambda _: (); check.main()"
     lines = call("srun", "--ntasks=2", sys.executable, "-c", program, timeout=300)
     assert lines.startswith("2 ranks on 1 machines")
     assert lines.endswith("All checks passed.")
