@@ -205,7 +205,7 @@ def test_the_race_runs():
         "model.network.hidden=[700,700]",
     )
     command = [sys.executable, ROOT / "studies/timing/bench_link.py", *options, "trainer.max_epochs=2"]
-    output = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=300, check=True).stdout
     (result,) = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
     assert result["seconds"] > result["seconds to the first step"] > 0
     assert result["reached"] == (result["shortfall"] <= 0)

@@ -4,11 +4,13 @@ A `Link` is one rank's end of a process group. Work that takes several collectiv
 `Stages`, and a `Pending` drives it, so that training can go on between the stages.
 """
 
+import atexit
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
+from functools import cache
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -25,6 +27,7 @@ Stages = Generator[bool, None, Result]
 MORE, LAST = False, True
 Arrival = Callable[[], Tensor]
 """Waits for a collective that is under way, and returns what it brought."""
+_LINGER = 0.3  # seconds
 
 
 class Traffic:
@@ -104,6 +107,14 @@ class Pending(Generic[Result]):
             self._stages, self.has_sent_all = None, True
 
 
+@cache
+def _linger_at_exit() -> None:
+    """On a busy host, gloo's threads free a collective's tensors some milliseconds after it is over. If Python is
+    shutting down by then, the process aborts although its work is done. Neither a barrier nor destroying the group
+    waits for them, while anything still refers to the group."""
+    atexit.register(time.sleep, _LINGER)
+
+
 class Link:
     """One rank's end of a process group.
 
@@ -120,6 +131,7 @@ class Link:
     ) -> None:
         self.device, self.group, self.traffic, self.slow = device, group, traffic or Traffic(), slow
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        _linger_at_exit()
 
     def counted_in(self, traffic: Traffic) -> Self:
         twin = copy(self)
