@@ -108,7 +108,7 @@ def _local_steps_3(state: State) -> State:
         # A run whose preset now chooses the outer step began with AdamW's, whatever its optimizer.
         outer_step = {"orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5}
         later = {"largest_pseudo_gradient": 0.0, "chosen": {}, "chosen_outer_step": outer_step, "in_lockstep": False}
-        return later | shared | names
+        return later | {"keeps_rounds": True} | shared | names
 
     def of_entry(entry: State) -> State:
         entry = (
@@ -134,7 +134,7 @@ def _run_2(state: State) -> State:
     config = {
         **{"sync_every": 1, "correct_drift": False, "outer_lr": 1.0, "outer_momentum": 0.0, "orthogonalize": False},
         **{"overlap_steps": 0, "powersgd_rank": 4, "topk_density": 1 / 32, "shard": False, "local_checkpoints": False},
-        **{"decay_norms_and_biases": True, "compile": False},
+        **{"decay_norms_and_biases": True, "compile": False, "keep_rounds": False},
         **state["config"],
     }
     config["variance_reduction"] = {"estimator": "snapshot"} | config["variance_reduction"]

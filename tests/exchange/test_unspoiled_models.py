@@ -9,7 +9,8 @@ from helpers.processes import on_hosts, once, warned
 from lightning.pytorch import Callback
 from torch import nn
 
-from signsvrg import EigenSign, LocalSteps, SVRGStrategy
+from signsvrg import EFSignSGD, EigenSign, LocalSteps, SignSGD, SVRGStrategy
+from signsvrg.comm import replicas
 
 ROUNDS = {"exchange": "twobit", "sync_every": 4, "orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5}
 SMALL = functools.partial(network, 64)
@@ -50,35 +51,66 @@ def edited_on_one_rank():
 
 
 class Masked(Net):
-    def __init__(self, how):
-        super().__init__(SMALL, functools.partial(torch.optim.AdamW, lr=0.01, weight_decay=0))
+    def __init__(self, how, optimizer):
+        super().__init__(SMALL, optimizer)
         self.how, self.layer = how, self.net[2]
         self.mask = torch.rand(63, 64, generator=torch.Generator().manual_seed(0)) < 0.3
-        if how == "hook":  # its masked weights are frozen, and not zero
+        if how == "hook":
             self.layer.weight.register_hook(lambda gradient: gradient * self.mask)
-        else:
+        if how in ("forward", "pruned"):  # the others' masked weights are frozen, and not zero
             self.layer.weight.data *= self.mask
         if how == "forward":
             self.layer.forward = lambda x: nn.functional.linear(x, self.layer.weight * self.mask, self.layer.bias)
         self.start = self.layer.weight.detach().clone()
 
+    def on_after_backward(self):
+        if self.how == "after backward":
+            self.layer.weight.grad = self.layer.weight.grad.where(self.mask, 0)
+
     def on_before_optimizer_step(self, optimizer):
-        if self.how == "before the step":
+        if self.how in ("pruned", "before the step"):
             self.layer.weight.grad *= self.mask
 
 
 MASKED = [
-    *(("hook", exchange) for exchange in ("onebit", "powersgd", "rounds", "overlapped")),
-    *(("forward", exchange) for exchange in ("twobit", "rounds")),
-    ("before the step", "overlapped"),
+    *(("hook", exchange) for exchange in ("onebit", "powersgd", "rounds", "overlapped", "vote")),
+    *(("forward", exchange) for exchange in ("twobit", "rounds", "mean")),
+    ("pruned", "overlapped"),
+    *(("before the step", exchange) for exchange in ("twobit", "overlapped", "vote", "feedback")),
+    *(("after backward", exchange) for exchange in ("rounds", "mean")),
 ]
+UNDECAYED = functools.partial(torch.optim.AdamW, lr=0.01, weight_decay=0)
+SIGNS = functools.partial(SignSGD, lr=0.01)
+WAYS = {
+    "rounds": (ROUNDS, UNDECAYED),
+    "overlapped": (ROUNDS | {"overlap_steps": 2}, UNDECAYED),
+    "vote": ({"exchange": "vote"}, SIGNS),
+    "mean": ({"exchange": "mean"}, SIGNS),
+    "feedback": ({"exchange": "mean"}, functools.partial(EFSignSGD, lr=2.0)),
+}
 
 
 def masked(how, exchange):
-    strategy = {"rounds": ROUNDS, "overlapped": ROUNDS | {"overlap_steps": 2}}.get(exchange, {"exchange": exchange})
-    fit(strategy, 14, model := Masked(how))
+    strategy, optimizer = WAYS.get(exchange, ({"exchange": exchange}, UNDECAYED))
+    fit(strategy, 14, model := Masked(how, optimizer))
     moved = (model.layer.weight.detach() - model.start).abs()
     return float(moved[~model.mask].max()), float(moved[model.mask].mean()), flat(model)
+
+
+def frozen_rows_in_a_plain_loop():
+    """Returns how far they have moved, and the bits beyond those of the same loop with clipping alone."""
+    found = []
+    for rows in 0, 10:
+        optimizer, start = UNDECAYED((model := SMALL()).parameters()), model[2].weight.detach().clone()
+        local = LocalSteps(model, optimizer, **ROUNDS)
+        for number in range(12):
+            optimizer.zero_grad()
+            loss_of(model, share_of_batch(number)).backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 0.01)
+            model[2].weight.grad[:rows] = 0
+            optimizer.step()
+        found.append(local.bits_sent)
+    return float((model[2].weight.detach() - start)[:10].abs().max()), found[1] - found[0]
 
 
 def preset_against_arguments(make, arguments):
@@ -104,14 +136,33 @@ class Saves(Callback):
             trainer.save_checkpoint("late.ckpt")
 
 
-def pulled_apart():
-    def strategy():
-        return SVRGStrategy.from_preset("svrg_very_slow_link", local_checkpoints=False)
+APART = {
+    "preset": {"island_size": "node", "exchange": "twobit", "orthogonalize": "auto", "overlap_steps": 2},
+    "floats": {},
+    "corrected": {"exchange": "onebit", "correct_drift": True},
+}
 
-    trainer, said = warned(lambda: fit(strategy(), 300, Apart(), callbacks=[Saves()]))
-    by_hand = fit({"exchange": "twobit", "sync_every": 8, "overlap_steps": 2}, 300, Apart())
-    resumed = fit(strategy(), 300, Apart(), resume="late.ckpt")
-    return said, trainer.strategy.bits_sent / by_hand.strategy.bits_sent, flat(trainer), flat(resumed)
+
+def pulled_apart(name):
+    strategy = APART[name] | {"sync_every": 8}
+    if name == "corrected":  # the correction cures so simple a pull, so the limit is set where nothing can meet it
+        replicas._LEAST_AGREEMENT, replicas._FADED = 3, 0
+    trainer, said = warned(lambda: fit(strategy, 300, Apart(), callbacks=[Saves()]))
+    kept, told = warned(lambda: fit(strategy | {"keep_rounds": True}, 300, Apart()))
+    resumed = fit(strategy, 300, Apart(), resume="late.ckpt")
+    return said, told, trainer.strategy.bits_sent / kept.strategy.bits_sent, flat(trainer), flat(resumed)
+
+
+def plain_loop_pulled_apart(**given):
+    model, pull = nn.Linear(WIDTH, 64), torch.randn(64, WIDTH, generator=torch.Generator().manual_seed(join()))
+    LocalSteps(model, optimizer := adamw(model.parameters()), **given)
+    try:
+        for _ in range(300):
+            optimizer.zero_grad()
+            (model.weight * pull).sum().backward()
+            optimizer.step()
+    except RuntimeError as error:
+        return str(error)
 
 
 def everything():
@@ -122,7 +173,9 @@ def everything():
     found["adamw"] = preset_against_arguments(adamw, {"orthogonalize": True, "outer_lr": 1.5, "outer_momentum": 0.5})
     found["eigensign"] = preset_against_arguments(functools.partial(EigenSign, lr=0.01), {"outer_momentum": 0.4})
     found["sgd"] = preset_against_arguments(functools.partial(torch.optim.SGD, lr=0.1), {})
-    return found | {"one rank": edited_on_one_rank(), "apart": pulled_apart()}
+    found["plain apart"] = plain_loop_pulled_apart(), plain_loop_pulled_apart(keep_rounds=True)
+    found |= {name: pulled_apart(name) for name in APART}
+    return found | {"one rank": edited_on_one_rank(), "rows": frozen_rows_in_a_plain_loop()}
 
 
 outcomes = once(lambda: on_hosts(2, 1, everything))
@@ -154,14 +207,27 @@ def test_masked_weights_stay(case):
     assert torch.equal(weights, others)
 
 
+def test_rows_that_a_plain_loop_freezes_stay_and_clipping_is_not_taken_for_a_mask():
+    for moved, bits in (rank["rows"] for rank in outcomes()):
+        assert moved == 0
+        assert bits == 3 * 63 * 64  # one for each of that layer's weights, in each round
+
+
 @pytest.mark.parametrize("optimizer", ["adamw", "eigensign", "sgd"])
 def test_the_very_slow_preset_takes_the_outer_step_that_suits(optimizer):
     assert torch.equal(*outcomes()[0][optimizer])
 
 
-def test_islands_that_pull_apart_go_over_to_a_message_at_every_step_and_resume_there():
-    (said, traffic, weights, resumed), (*_, others, _) = (rank["apart"] for rank in outcomes())
-    assert sum("at every step" in each for each in said) == 1
-    assert traffic > 3
+@pytest.mark.parametrize("name", APART)
+def test_islands_that_pull_apart_go_over_to_a_message_at_every_step_and_resume_there(name):
+    (said, told, traffic, weights, resumed), (*_, others, _) = (rank[name] for rank in outcomes())
+    assert sum("at every step" in each for each in said) == sum("rounds go on" in each for each in told) == 1
+    assert traffic > 2
     assert torch.equal(weights, others)
     assert gap(resumed, weights, 0) == 0
+
+
+def test_a_plain_loop_whose_islands_pull_apart_stops_on_all_ranks_unless_told_to_go_on():
+    for error, kept in (rank["plain apart"] for rank in outcomes()):
+        assert "keep_rounds=True" in error
+        assert kept is None

@@ -125,7 +125,7 @@ def require_same_on_all_ranks(settings: Mapping[str, Any], link: Link) -> None:
 _PERIOD, _LONGEST_PERIOD = 32, 1024  # steps
 _SAMPLED = 256  # coordinates of each tensor. What makes replicas drift moves nearly all
 _SKETCH = 127  # numbers. A prime, so that a column does not keep to one column of a weight matrix
-_LEAST_AGREEMENT, _MOST_CONFLICT, _SMOOTHED_OVER = 0.5, 0.5, 4  # it warns of a mean over so many rows
+_LEAST_AGREEMENT, _MOST_CONFLICT, _SMOOTHED_OVER = 0.5, 0.5, 4  # it judges a mean over so many rows
 # As a run converges, or its learning rate fades, the noise dies down, and any difference in the data is all that is
 # left. So pseudo-gradients below this share of their largest length so far are not judged.
 _FADED = 0.5
@@ -141,21 +141,19 @@ class Monitor:
             as a difference of two cosines. It is 0 on IID data, and 1 if each keeps to a direction of its own. A drift
             that all share hides such islands from the agreement, as when Adam lowers the logits of all absent labels.
         largest: the largest root mean square of the islands' ‖Δ‖ so far.
-        pulls_apart: whether the last few readings say that local steps will end far behind.
     """
 
-    def __init__(self, topology: Topology, corrects_drift: bool = False) -> None:
-        self._topology, self._corrects_drift = topology.uncounted(), corrects_drift
+    def __init__(self, topology: Topology) -> None:
+        self._topology = topology.uncounted()
         self._repair_link = topology.world  # whose traffic is training's own, and so is counted
         self._period, self._sent_at = _PERIOD, 0
         self._arrival: Arrival | None = None
         self._recent: deque[tuple[float, float]] = deque(maxlen=_SMOOTHED_OVER)
         self._earlier: Tensor | None = None  # the sketches of the reading before
-        self._warned: set[str] = set()
+        self._has_repaired = self._has_told = False
         self.agreement: float | None = None
         self.conflict: float | None = None
         self.largest = 0.0
-        self.pulls_apart = False
 
     def is_due(self, step: int) -> bool:
         return self._topology.outer.size > 1 and step - self._sent_at >= self._period
@@ -195,12 +193,15 @@ class Monitor:
         if not (apart := unequal(weights, self._repair_link)):
             return False
         equalize(apart, self._repair_link)
-        self._warn_once(
-            "drift",
-            "The ranks' weights had drifted apart, and all now have the first rank's. That is repeated when needed, "
-            "and sends the weights whole. Muon, EigenSign and orthogonalize drift on unlike devices or library "
-            "versions, which does little harm. Otherwise look for code that changes the weights on some ranks only.",
-        )
+        if self._topology.is_first_rank and not self._has_repaired:
+            warnings.warn(
+                "The ranks' weights had drifted apart, and all now have the first rank's. That is repeated when "
+                "needed, and sends the weights whole. Muon, EigenSign and orthogonalize drift on unlike devices or "
+                "library versions, which does little harm. Otherwise look for code that changes the weights on some "
+                "ranks only.",
+                stacklevel=2,
+            )
+        self._has_repaired = True
         return True
 
     def _note(self, with_any: float, with_own: float, of_sum: float, of_each: float, of_earlier: float) -> None:
@@ -216,33 +217,19 @@ class Monitor:
         self.conflict = (with_own - (with_any - with_own) / (islands - 1)) / math.sqrt(of_each * of_earlier)
         if length >= _FADED * self.largest:
             self._recent.append((self.agreement, self.conflict))
-        if len(self._recent) < _SMOOTHED_OVER:
-            return
-        agreement, conflict = map(fmean, zip(*self._recent, strict=True))
-        self.pulls_apart = agreement < _LEAST_AGREEMENT or conflict > _MOST_CONFLICT
 
-    def tell_of_conflict(self, goes_over: bool) -> None:
-        """`goes_over` says that the islands now average their gradients at every step."""
+    def pulling_apart(self) -> str | None:
+        """Says why, the first time that the last few readings show that local steps will end far behind."""
+        if len(self._recent) < _SMOOTHED_OVER or self._has_told:
+            return None
         agreement, conflict = map(fmean, zip(*self._recent, strict=True))
-        milder = "" if self._corrects_drift else " If neither is possible, correct_drift=True may help."
-        outcome = (
-            "From now on they average their gradients at every step, which is slower. Shuffling the data across the "
-            "hosts would avoid that."
-            if goes_over
-            else "Unless training has converged, local steps will end far behind. Shuffle the data across the hosts, "
-            f"or average at every step with svrg_slow_link.{milder}"
-        )
-        self._warn_once(
-            "cancel",
+        if agreement >= _LEAST_AGREEMENT and conflict <= _MOST_CONFLICT:
+            return None
+        self._has_told = True
+        return (
             f"The hosts' data pulls the islands apart, so that their pseudo-gradients largely cancel. Their conflict "
-            f"is {conflict:.2f} and their agreement {agreement:.2f}, where IID data has about 0 and at least 1. "
-            + outcome,
+            f"is {conflict:.2f} and their agreement {agreement:.2f}, where IID data has about 0 and at least 1."
         )
-
-    def _warn_once(self, kind: str, message: str) -> None:
-        if self._topology.is_first_rank and kind not in self._warned:
-            warnings.warn(message, stacklevel=2)
-        self._warned.add(kind)
 
 
 def _sketch(values: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ SyncEvery = int | Literal["auto"]
 Orthogonalize = bool | Callable[[str, Any], bool] | Literal["auto"]  # the function gets a name and a tensor
 PresetName = Literal["svrg_auto", "svrg_slow_link", "svrg_very_slow_link"]
 
-LOCAL_STEP_SETTINGS = ("correct_drift", "outer_lr", "outer_momentum", "orthogonalize", "overlap_steps", "offload")
+OUTER_STEP = ("orthogonalize", "outer_lr", "outer_momentum")
+LOCAL_STEP_SETTINGS = (*OUTER_STEP, "correct_drift", "overlap_steps", "offload", "keep_rounds")
 
 _HOSTS: dict[str, Any] = {"exchange": "twobit", "island_size": "node", "local_checkpoints": True}
 PRESETS: dict[str, dict[str, Any]] = {
@@ -43,6 +44,7 @@ class Choices:
     orthogonalize: Orthogonalize = False
     overlap_steps: int = 0
     offload: bool = False
+    keep_rounds: bool = False
     powersgd_rank: int = 4
     topk_density: float = 1 / 32
 
@@ -98,8 +100,8 @@ class Settings(Choices):
             raise ValueError(
                 f"A message has to arrive before the next one leaves. Use overlap_steps below {self.sync_every}."
             )
-        require_flag("correct_drift", self.correct_drift)
-        require_flag("offload", self.offload)
+        for name in ("correct_drift", "offload", "keep_rounds"):
+            require_flag(name, getattr(self, name))
         if not (callable(self.orthogonalize) or self.orthogonalize == "auto"):
             require_flag("orthogonalize", self.orthogonalize)
 

@@ -41,11 +41,18 @@ class GradientAverage:
     It starts with the trainable parameters. An averager that takes buckets is given later ones too, a cohort at a time.
     """
 
-    def __init__(self, model: nn.Module, topology: Topology, settings: Settings, scaler: GradScaler | None) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        topology: Topology,
+        settings: Settings,
+        scaler: GradScaler | None,
+        masks: Masks | None = None,
+    ) -> None:
         self._model, self.topology, self._settings, self._scaler = model, topology, settings, scaler
         self._optimizers: Sequence[Optimizer] | None = ()
         self.guard: ResidualGuard | None = None
-        self._masks = Masks(topology)
+        self._masks = masks or Masks(topology)
         self._restart([trainable(model)])
 
     def _restart(self, cohorts: Sequence[Sequence[Tensor]]) -> None:

@@ -1,49 +1,89 @@
-"""Keeps a codec, or an outer step, from moving the weights of a pruned layer whose gradient is masked.
+"""Keeps a codec, a vote or an outer step from moving weights whose gradient is masked.
 
 A compressed message turns an exact zero into a small value. So for such a layer the ranks also tell each other, in one
 bit a weight, where they have anything at all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
+from itertools import compress
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
-from signsvrg.comm.fsdp import local
+from signsvrg.comm.fsdp import local, reshard
 from signsvrg.comm.internals import gradient_hooks
 from signsvrg.comm.topology import Topology
-from signsvrg.exchange.watching import Hook
+from signsvrg.exchange.watching import Hook, on_gradient
 from signsvrg.kernels.step.reference import pack, unpack
 
 _LEAST_PRUNED = 0.01  # the share of a matrix's weights that are exactly zero
 _LOOK_EVERY = 64  # messages
+_FIRST_WATCH, _LATER_WATCH = 8, 2  # steps. A loss scaler's first ones overflow, and show nothing.
 
 
 class Masks:
     """A layer counts as masked if it has a user's gradient hook, or is a matrix with some weights of exactly zero.
 
-    All ranks hold the same model, and so find the same layers without asking each other.
+    All ranks hold the same model, and so find those layers without asking each other. Where they step on gradients of
+    their own, `model` is given, and a layer also counts if some rank's gradient gains zeros after the backward pass.
     """
 
-    def __init__(self, topology: Topology) -> None:
-        self._topology, self._pruned, self._messages = topology, dict[Tensor, bool](), 0
+    def __init__(self, topology: Topology, model: nn.Module | None = None) -> None:
+        self._topology, self._model, self._messages = topology, model if topology.outer.size > 1 else None, 0
+        self._late: set[Tensor] = set()  # masked after the backward pass
+        self._handles: list[RemovableHandle] = []
+        self._nonzero: dict[Tensor, Tensor] = {}  # the count in each gradient, as the backward pass left it
+        self._zeroed: dict[Tensor, Tensor | bool] = {}  # whether a step has found fewer, until the ranks are told
+        self.look_again(_FIRST_WATCH)
+
+    def look_again(self, steps: int = _LATER_WATCH) -> None:
+        self._pruned = dict[Tensor, bool]()
+        if self._model is not None and not self._handles:
+            reshard(self._model)
+            self._watched: list[Tensor] = [p for p in self._model.parameters() if p.is_floating_point()]
+            self._handles, self._steps_left = [on_gradient(p, Hook(self._count)) for p in self._watched], steps
 
     def next_message(self) -> None:
         """Pruning may begin at any time."""
         self._messages += 1
         if self._messages % _LOOK_EVERY == 0:
-            self._pruned = {}
+            self.look_again()
+
+    def _count(self, parameter: Tensor) -> None:
+        if parameter.grad is not None:
+            self._nonzero[parameter] = local(parameter.grad).count_nonzero()
+
+    def note_step(self, parameters: Iterable[Tensor]) -> None:
+        """Their gradients are as the step takes them. Clipping and a loss scaler change those, but make no zeros."""
+        if not self._handles:
+            return
+        self._zeroed = dict.fromkeys(self._watched, False) | self._zeroed
+        for parameter in parameters:
+            if (before := self._nonzero.pop(parameter, None)) is not None and parameter.grad is not None:
+                now = local(parameter.grad).count_nonzero()
+                self._zeroed[parameter] = (now > 0) & (now < before) | self._zeroed[parameter]
+        self._steps_left -= 1
+        while self._handles and not self._steps_left:
+            self._handles.pop().remove()
 
     def among(self, parameters: Sequence[Tensor], weights: Sequence[Tensor]) -> list[int]:
-        """The positions of the masked ones. `weights` are their values as all islands have them."""
+        """The positions of the masked ones. `weights` are their values as all islands have them.
+
+        Every rank calls it. After a watched step it waits for the link.
+        """
         if self._topology.outer.size == 1:
             return []
+        if zeroed := self._zeroed:
+            finders, self._zeroed = self._topology.world.uncounted().sum_numbers(list(map(int, zeroed.values()))), {}
+            self._late.update(compress(zeroed, finders))
         if new := {p: own for p, own in zip(parameters, weights, strict=True) if p not in self._pruned}:
             counts = torch.stack([own.count_nonzero() for own in new.values()]).tolist()
             for (parameter, own), count in zip(new.items(), counts, strict=True):
                 self._pruned[parameter] = parameter.dim() > 1 and 0 < count < (1 - _LEAST_PRUNED) * own.numel()
-        return [at for at, p in enumerate(parameters) if local(p).numel() and (self._pruned[p] or _has_hook(p))]
+        masked = (self._pruned[p] or p in self._late or _has_hook(p) for p in parameters)
+        return [at for at in compress(range(len(parameters)), masked) if local(parameters[at]).numel()]
 
     def on_any_rank(self, flags: Sequence[Tensor]) -> list[Tensor]:
         """Every rank calls it. Each member of an island carries its share of the bits over the slow link."""

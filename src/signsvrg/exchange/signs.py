@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.amp import GradScaler
 from torch.optim import Optimizer
 
 from signsvrg.comm.link import Transport
@@ -19,6 +20,7 @@ from signsvrg.comm.settings import Settings
 from signsvrg.comm.topology import Topology
 from signsvrg.devices import to_host, upload
 from signsvrg.exchange.base import Exchange
+from signsvrg.exchange.masks import Masks
 from signsvrg.exchange.state import SIGNS_KEY, Entry, RankState, layout, own_entry
 from signsvrg.kernels.noise import coins, noise_key
 from signsvrg.kernels.selection import Job
@@ -172,6 +174,7 @@ class SignExchange(Exchange, Stepper):
         self._transport = Transport(link, self.most_ranks_unsliced)
         self.noise_stream = link.rank
         self._sent = self._overflow = False
+        self._held: list[tuple[Tensor, Tensor, Tensor]] = []  # masked layers, their weights, and which may move
 
     def _reduce(self, step: Step, rows: Tensor) -> tuple[Tensor, list[int], int]:
         """Returns planes, whole coefficients and a divisor: the direction is exactly (c₀ + Σ c_k·bit_k) / divisor."""
@@ -195,22 +198,31 @@ class SignExchange(Exchange, Stepper):
                 "a basis of its own. Use exchange='twobit' or exchange='onebit'."
             )
 
+    def attach(self, model: nn.Module, scaler: GradScaler | None) -> None:
+        super().attach(model, scaler)
+        self._masks = Masks(self.topology, self.module)
+
     def use_optimizers(self, optimizers: Sequence[Any]) -> None:
         super().use_optimizers(optimizers)
         optimizers[0].stepper = self
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
-        if self.scaler is None:
-            return take_step()
-        # Each rank's scaler sees only its own gradients. One that skips the step must still tell the others.
-        before, self._sent, self._overflow = self.scaler.state_dict(), False, False
+        output = self._scaled_step(self.scaler, optimizer, take_step) if self.scaler else take_step()
+        while self._held:
+            parameter, before, may_move = self._held.pop()
+            parameter.data.copy_(parameter.data.where(may_move, before))
+        return output
+
+    def _scaled_step(self, scaler: GradScaler, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:
+        """Each rank's scaler sees only its own gradients. One that skips the step must still tell the others."""
+        before, self._sent, self._overflow = scaler.state_dict(), False, False
         output = take_step()
         if not self._sent:
             self._overflow = True
             optimizer.step()
         if self._overflow:
             scale, self._overflow = before["scale"] * before["backoff_factor"], False
-            self.scaler.load_state_dict({**before, "scale": scale, "_growth_tracker": 0})
+            scaler.load_state_dict({**before, "scale": scale, "_growth_tracker": 0})
         return output
 
     def rank_state(self, optimizer_state: dict[str, Any]) -> RankState | None:
@@ -240,7 +252,16 @@ class SignExchange(Exchange, Stepper):
         return {Job(ENCODE), *(Job(APPLY, q, commit, count) for commit in commits for count in planes)}
 
     def gradients_of(self, parameters: Sequence[Tensor]) -> list[Tensor | None]:
+        self._hold_masked(parameters)
         return [None] * len(parameters) if self._overflow else super().gradients_of(parameters)
+
+    def _hold_masked(self, parameters: Sequence[Tensor]) -> None:
+        """One bit cannot say zero. So in a masked layer, a weight for which no rank has a gradient is put back."""
+        self._masks.note_step(parameters)
+        if masked := [parameters[place] for place in self._masks.among(parameters, parameters)]:
+            own = [torch.zeros_like(p, dtype=torch.bool) if p.grad is None else p.grad != 0 for p in masked]
+            self._held = list(zip(masked, [p.data.clone() for p in masked], self._masks.on_any_rank(own), strict=True))
+        self._masks.next_message()
 
     def may_move(self, gradients: Sequence[Tensor | None]) -> np.ndarray:
         return np.ones(len(gradients), dtype=bool)  # another rank may have a gradient

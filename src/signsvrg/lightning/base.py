@@ -41,6 +41,7 @@ from signsvrg.lightning.stopping import (
     clock_polls,
     in_signal_handler,
 )
+from signsvrg.lightning.streams import StreamEnds
 from signsvrg.lightning.support import SameSteps, require_same_setup
 from signsvrg.migrate import upgrade
 from signsvrg.optim.snapshot import hooks_of
@@ -290,6 +291,7 @@ class ExchangeStrategy(ParallelStrategy):
     def on_train_start(self) -> None:
         assert self._exchange is not None and self._saver is not None
         support.require_equal_epochs(self._trainer, self._trainer.num_training_batches)
+        self._undo += StreamEnds(self._trainer).install()
         if self._same_steps:
             self._same_steps.require_same_optimizers()
         self._exchange.begin()

@@ -25,6 +25,7 @@ from signsvrg.lightning.base import Mailbox
 from signsvrg.lightning.checkpoints.files import write_checkpoints_atomically
 from signsvrg.lightning.objective import Data, TrainerObjective, progress_of
 from signsvrg.lightning.strategy import SVRGStrategy
+from signsvrg.lightning.streams import StreamEnds
 from signsvrg.optim.snapshot import SolverHooks, hooks_of
 from signsvrg.svrg.extra_pass import Replica
 from signsvrg.svrg.isolation import copy_batch, in_extra_pass
@@ -152,6 +153,8 @@ class SVRGCallback(Callback):
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         support.require_equal_epochs(trainer, trainer.num_training_batches)
+        if not isinstance(trainer.strategy, SVRGStrategy):
+            self._undo += StreamEnds(trainer).install()
         self._fit = None
         counted = self._running(trainer).engine.schedule.own_batches
         if self._dataloader is None and trainer.num_training_batches == math.inf:  # a stream without a length

@@ -3,7 +3,6 @@
 The core, which cannot import this, also knows one private name: the `_sampler` inside a DistributedSamplerWrapper.
 """
 
-import itertools
 import math
 import os
 import sys
@@ -240,25 +239,39 @@ def before_each_fetch(fetcher: Any, action: Callable[[], None]) -> None:
     fetcher._start_profiler = act_and_profile
 
 
+def _follow_fetches(fetcher: Any, action: Callable[[int, Any], None]) -> None:
+    """Until the epoch ends, `action` gets the count of its batches so far and the latest, or None past the last."""
+    loaders = fetcher.iterator
+
+    def followed() -> Iterator[Any]:
+        while (item := next(loaders, None)) is not None:  # a `for` would start a CombinedLoader anew
+            action(fetcher.fetched + 1, item)
+            yield item
+        action(fetcher.fetched, None)
+
+    fetcher.iterator = followed()
+
+
 def note_first_batch(fetcher: Any, action: Callable[[Any], None]) -> None:
     """Shows `action` the epoch's first batch as soon as it is loaded, which for data without a length it is already."""
-
-    def noted(batches: Iterator[Any]) -> Iterator[Any]:
-        for item in itertools.islice(batches, 1):
-            action(item[0])
-            yield item
-        yield from batches
-
     if fetcher.batches:
         action(fetcher.batches[0][0])
     else:
-        fetcher.iterator = noted(fetcher.iterator)
+        _follow_fetches(fetcher, lambda count, item: action(item[0]) if item and count == 1 else None)
 
 
-def keep_prefetched(fetcher: Any) -> Callable[[], None]:
-    """Returns the function that puts the batches which were read ahead until now before those of a later iterator."""
-    ahead = list(fetcher.batches)
-    return lambda: setattr(fetcher, "batches", ahead + fetcher.batches)
+def count_fetches(trainer: Trainer, counter: Callable[[], Callable[[int, bool], None] | None]) -> Callable[[], None]:
+    """Asks `counter`, as each epoch begins, for a function to tell the batches so far and whether they have run out."""
+    loop = trainer.fit_loop.epoch_loop
+    start = loop.on_run_start
+
+    def start_and_count(fetcher: Any) -> None:
+        start(fetcher)
+        if tell := counter():
+            tell(fetcher.fetched, fetcher.done and fetcher.length is None)
+            _follow_fetches(fetcher, lambda count, item: tell(count, item is None))
+
+    return shadow(loop, "on_run_start", start_and_count)
 
 
 def users_call_to_save() -> str | None:

@@ -56,6 +56,8 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
             "auto" chooses it for the optimizer, along with the parts of the outer step that you leave unset.
         overlap_steps: goes on training for this many steps while a round's message travels.
         offload: keeps the state of local steps in host memory, and not on the device.
+        keep_rounds: goes on with rounds even where the islands' data pulls them apart, as a study of that needs.
+            Otherwise they then average their gradients at every step.
         topk_density: the share of the values that "topk" sends.
         **kwargs: those of `DDPStrategy`, such as `timeout`, which may also be a number of seconds.
     """
@@ -76,6 +78,7 @@ class SVRGStrategy(ExchangeStrategy, DDPStrategy):
         orthogonalize: Orthogonalize = Settings.orthogonalize,
         overlap_steps: int = Settings.overlap_steps,
         offload: bool = Settings.offload,
+        keep_rounds: bool = Settings.keep_rounds,
         topk_density: float = Settings.topk_density,
         **kwargs: Any,
     ) -> None:

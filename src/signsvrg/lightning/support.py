@@ -63,8 +63,12 @@ def require_automatic_optimization(module: LightningModule, who: str) -> None:
         )
 
 
+def pulls_own_batches(module: LightningModule) -> bool:
+    return "dataloader_iter" in inspect.signature(module.training_step).parameters
+
+
 def require_replayable_step(module: LightningModule) -> None:
-    if "dataloader_iter" in inspect.signature(module.training_step).parameters:
+    if pulls_own_batches(module):
         raise ValueError(
             "SVRGCallback runs training_step twice on a batch, so the step cannot fetch its own from "
             "dataloader_iter. Define training_step(self, batch, batch_idx)."

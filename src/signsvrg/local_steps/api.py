@@ -60,6 +60,7 @@ class LocalSteps(PlainExchange):
             "auto" chooses it for the optimizer, along with the parts of the outer step that you leave unset.
         overlap_steps: goes on training for this many steps while a round's message travels.
         offload: keeps the state of local steps in host memory, and not on the device.
+        keep_rounds: goes on even where the islands' data pulls them apart. Otherwise a step then raises RuntimeError.
         topk_density: the share of the values that "topk" sends.
         bypass_ddp: switches off the averaging of a DDP wrapper over all ranks, such as `transformers.Trainer` makes.
         powersgd_rank: the rank of the approximation that "powersgd" sends.
@@ -82,6 +83,7 @@ class LocalSteps(PlainExchange):
         orthogonalize: Orthogonalize = Settings.orthogonalize,
         overlap_steps: int = Settings.overlap_steps,
         offload: bool = Settings.offload,
+        keep_rounds: bool = Settings.keep_rounds,
         topk_density: float = Settings.topk_density,
         bypass_ddp: bool = False,
         powersgd_rank: int = Settings.powersgd_rank,

@@ -15,12 +15,11 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
-from signsvrg.comm.settings import TIMED_STEPS, Settings
+from signsvrg.comm.settings import OUTER_STEP, TIMED_STEPS, Settings
 from signsvrg.comm.topology import Topology
 from signsvrg.devices import upload, wait_for_stream
 from signsvrg.optim.inspection import with_inner
 
-OUTER_STEP = ("orthogonalize", "outer_lr", "outer_momentum")
 CHOSEN = ("sync_every", "overlap_steps", *OUTER_STEP)
 # Optimizers whose steps have even singular values already, by a part of their class's name.
 _EVEN_STEPS = ("muon", "eigensign", "soap", "splus", "shampoo")

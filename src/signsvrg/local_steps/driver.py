@@ -19,12 +19,12 @@ from torch.utils._pytree import tree_map_only
 from signsvrg.codecs.base import overwrite
 from signsvrg.comm.fsdp import is_sharded, local, reshard, sharded_like
 from signsvrg.comm.replicas import fingerprints
-from signsvrg.comm.settings import Settings
+from signsvrg.comm.settings import OUTER_STEP, Settings
 from signsvrg.devices import to_host
 from signsvrg.exchange.base import Exchange, require_dense, trainable
 from signsvrg.exchange.state import LOCAL_STEPS_KEY, Entry, RankState, is_own, layout, own_entry, warn_of_lost_entries
 from signsvrg.exchange.watching import shadow
-from signsvrg.local_steps.auto import CHOSEN, OUTER_STEP
+from signsvrg.local_steps.auto import CHOSEN
 from signsvrg.local_steps.drift import corrected_step
 from signsvrg.local_steps.model_state import average_, parameters_by_name
 from signsvrg.local_steps.rounds import Message, Rounds, require_local_optimizer
@@ -52,6 +52,7 @@ def shared_state(rounds: Rounds) -> dict[str, Any]:
         "chosen": _chosen(rounds.settings) if rounds.was_auto and rounds.has_started else {},
         "chosen_outer_step": {name: getattr(rounds.settings, name) for name in OUTER_STEP if rounds.chose_outer_step},
         "in_lockstep": rounds.gradients is not None,
+        "keeps_rounds": rounds.keeps_rounds,
     }
 
 
@@ -117,6 +118,7 @@ def load(rounds: Rounds, shared: Mapping[str, Any], entry: Mapping[str, Any] | N
         rounds.chose_outer_step = bool(shared["chosen_outer_step"])
     rounds.cover(shared["names"], shared["followers"])
     rounds.gradients = rounds.new_gradient_average() if shared["in_lockstep"] else None
+    rounds.keeps_rounds |= shared["keeps_rounds"]
     rounds.loads.take()
     rounds.monitor.largest = shared["largest_pseudo_gradient"]
     rounds.steps, rounds.steps_in_round, rounds.have_stepped, rounds.own_values = shared["steps"], 0, set(), None
@@ -282,7 +284,7 @@ class RoundExchange(Exchange):
     def stepping(self, optimizer: Optimizer) -> Iterator[Callable[..., Any]]:
         """Around a step. It yields the function that takes `optimizer.step` and its arguments, and corrects drift."""
         self.rounds.before_step(optimizer)
-        yield partial(corrected_step, self.rounds.drift, optimizer)
+        yield partial(corrected_step, None if self.rounds.gradients else self.rounds.drift, optimizer)
         self.rounds.after_step(optimizer)
 
     def step(self, optimizer: Optimizer, take_step: Callable[[], Any]) -> Any:

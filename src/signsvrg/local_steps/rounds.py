@@ -6,6 +6,7 @@
 4. All apply the mean in the same outer step, and each keeps what it has done meanwhile.
 """
 
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import compress
@@ -121,7 +122,7 @@ class Rounds:
     ) -> None:
         self.model, self.topology, self.settings, self.optimizers = model, topology, settings, optimizers
         self.was_auto, self._has_outer_step, self._timer = settings.auto, False, RoundTimer(topology)
-        self.monitor, self._compared_at = Monitor(topology, settings.correct_drift), 0
+        self.monitor, self._compared_at = Monitor(topology), 0
         self.steps = self.steps_in_round = 0
         self.have_stepped: set[int] = set()  # optimizers, in a step that is not over
         self.own_values: dict[str, Tensor] | None = None  # this rank's own values, while the model holds global ones
@@ -129,7 +130,7 @@ class Rounds:
         warn_of_shared_statistics(model, topology)
         self._scaler: GradScaler | None = None
         self._has_large_buffers = self.chose_outer_step = self._may_go_over = False
-        self._makes_choices, self._masks = settings.makes_choices, Masks(topology)
+        self.keeps_rounds, self._masks = settings.keep_rounds, Masks(topology, model)
         self.gradients: GradientAverage | None = None  # once the islands are in lockstep, and there are no more rounds
         self.cover_trainable()
 
@@ -200,6 +201,7 @@ class Rounds:
     @torch.no_grad()
     def after_step(self, optimizer: Optimizer) -> None:
         """Also if it was skipped, so that rounds end together. A step is over when all have stepped, or one again."""
+        self._masks.note_step(parameters_of(optimizer))
         if self.gradients:
             self._step_in_lockstep()
         else:
@@ -224,20 +226,32 @@ class Rounds:
             self._choose_round(optimizers)
         if self.steps_in_round >= self.settings.sync_every and not self.settings.auto:
             self._end_round(overlapped=self.settings.overlap_steps > 0)
-            if self.monitor.pulls_apart:
-                self.monitor.tell_of_conflict(self._may_go_over)
-                if self._may_go_over:
-                    self._go_into_lockstep()
+            if reason := self.monitor.pulling_apart():
+                self._answer_conflict(reason)
 
     # Where the islands' data pulls them apart, rounds give way to a message of gradients at every step.
 
     def allow_lockstep(self, scaler: GradScaler | None) -> None:
         """The loop promises to give every backward pass's gradients to `gradients`, once there is one."""
-        self._scaler, self._may_go_over = scaler, self._makes_choices and not self.settings.correct_drift
+        self._scaler, self._may_go_over = scaler, True
+
+    def _answer_conflict(self, reason: str) -> None:
+        if self.keeps_rounds:
+            outcome = "The rounds go on as they were set, and will end far behind unless training has converged."
+        elif self._may_go_over:
+            outcome = "From now on they average their gradients at every step, which is slower."
+            self._go_into_lockstep()
+        else:
+            raise RuntimeError(
+                f"{reason} Local steps would end far behind. Shuffle the data across the hosts, or average at every "
+                "step with onebit_hook. To go on regardless, pass keep_rounds=True, best with correct_drift=True."
+            )
+        if self.topology.is_first_rank:
+            warnings.warn(f"{reason} {outcome} Shuffling the data across the hosts would avoid that.", stacklevel=2)
 
     def new_gradient_average(self) -> GradientAverage:
         settings = Settings(**{name: getattr(self.settings, name) for name in _OF_THE_CODEC})
-        average = GradientAverage(self.model, self.topology, settings, self._scaler)
+        average = GradientAverage(self.model, self.topology, settings, self._scaler, self._masks)
         average.follow(self.optimizers())
         return average
 
@@ -446,7 +460,7 @@ class Rounds:
             if mean and self.message and self.message.origin:
                 mean.parts[index].zero_()
                 self.message.origin.parts[index].copy_(value)
-        self._masks = Masks(self.topology)  # the change may have been a pruning
+        self._masks.look_again()  # the change may have been a pruning
         self.edits.mark()
 
     @contextmanager

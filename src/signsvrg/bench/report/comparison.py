@@ -113,7 +113,7 @@ _LR = "optimizer.lr"
 _TUNED = (_LR, "outer_lr", "outer_momentum")
 _OF_THE_METHOD = (
     *("optimizer", "exchange", "powersgd_rank", "sync_every", "correct_drift", "variance_reduction", "full_batch"),
-    *("island_size", "orthogonalize", "overlap_steps", "shard", "topk_density"),
+    *("island_size", "orthogonalize", "overlap_steps", "shard", "topk_density", "keep_rounds"),
     *(
         "schedule",
         "decay_norms_and_biases",

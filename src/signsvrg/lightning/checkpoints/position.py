@@ -5,7 +5,6 @@ epoch has another length by now, since hosts have left or joined. It may also en
 metrics, at which `EarlyStopping` raises. And it counts an epoch as done that `max_steps` or `max_time` has cut short.
 """
 
-import inspect
 import math
 import random
 import warnings
@@ -24,6 +23,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from signsvrg.comm.link import Link
 from signsvrg.devices import to_host
 from signsvrg.lightning import internals
+from signsvrg.lightning.support import pulls_own_batches
 from signsvrg.svrg.isolation import find_generators, replayed
 from signsvrg.svrg.keys import content_key
 from signsvrg.svrg.plans import Shard, population_of
@@ -59,6 +59,15 @@ def _reopen_epoch(progress: dict[str, dict[str, int]]) -> None:
         counts["processed"] = counts["completed"] = min(counts["completed"], max(counts["started"] - 1, 0))
 
 
+def _lost_place(done: int) -> RuntimeError:
+    """From outside, a stream that has found its own place looks just like one that starts anew in another order."""
+    return RuntimeError(
+        f"The checkpoint is {done} batches into an epoch, and this loader cannot be put back there, so batches would "
+        "be repeated and missed. Resume from the end of an epoch, or give the loader state_dict and load_state_dict, "
+        "as torchdata's has. If it finds its own place, or draws fresh samples, set strategy.resumes_data = False."
+    )
+
+
 class Position:
     """One rank's place in the data during one fit.
 
@@ -92,7 +101,7 @@ class Position:
 
     @property
     def _pulls_batches(self) -> bool:
-        return "dataloader_iter" in inspect.signature(self._trainer.lightning_module.training_step).parameters
+        return pulls_own_batches(self._trainer.lightning_module)
 
     def _generators(self) -> list[torch.Generator]:
         """Those that decide a stock loader's order, and its workers' seeds."""
@@ -279,8 +288,7 @@ class Position:
         if kind == "other" and (is_new_epoch or is_over or not done):
             return
         if kind == "other" and "first_batch" not in saved:
-            self._go_on_elsewhere(done)
-            return
+            raise _lost_place(done)
         # Lightning has made its iterator before it told the samplers the epoch, so that one is replaced.
         with replayed(generators=self._generators()):
             if kind == "stateful" and (stateful := self._loaded.get("stateful")):
@@ -303,7 +311,6 @@ class Position:
         if saved.get("is_first"):  # persistent workers draw their seed only when they start
             internals.train_loaders(self._trainer).reset()
         self._set_generators(saved.get("at_iterator"))
-        put_back = internals.keep_prefetched(fetcher)
         iter(fetcher)
         self._set_generators(saved.get("at_fetch"))
         if kind == "other":  # it is taken to repeat its epoch if it repeats the first batch
@@ -313,23 +320,7 @@ class Position:
                 break
             next(fetcher, None)
         if kind == "other" and self._epoch.get("first_batch") != saved["first_batch"]:
-            self._go_on_elsewhere(done)
-            put_back()
-
-    def _go_on_elsewhere(self, done: int) -> None:
-        """A stream without a length has found its own place, or has fresh samples. An epoch would not be whole."""
-        if self._trainer.num_training_batches < math.inf:
-            raise RuntimeError(
-                f"The checkpoint is {done} batches into an epoch, and this loader cannot be put back there, so batches "
-                "would be repeated and missed. Resume from the end of an epoch, or give the loader state_dict and "
-                "load_state_dict, as torchdata's has. If it finds its own place, set strategy.resumes_data = False."
-            )
-        if self._trainer.is_global_zero:
-            warnings.warn(
-                "The stream begins with other batches than it did in the saved epoch, so none are skipped. If it has "
-                "an end and does not find its own place, that epoch will have all of it once more.",
-                stacklevel=2,
-            )
+            raise _lost_place(done)
 
     def on_train_batch_start(self) -> None:
         if self._loaded.get("in_epoch"):  # any other loader has drawn numbers that the unbroken run drew long before
