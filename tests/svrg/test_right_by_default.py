@@ -410,10 +410,28 @@ def one_rank_changes():
     return reducer.snapshots
 
 
+def hooked_in_mid_epoch(hooks_here):
+    """v in the steps after a mask is put on the gradient, and the ranks' plain gradients there, masked or not."""
+    model, mask = DistributedDataParallel(Bowl(6)), torch.arange(6) % 2
+    data = listed(*points(12, 6, seed=join()))
+    optimizer, reducer = reducer_for(model, data, every_n_steps=1000, coefficient=1)
+    train(optimizer, reducer, data, 3)
+    if hooks_here:
+        model.module.x.register_hook(lambda gradient: gradient * mask)
+    found = []
+    for a, b in data[3:8]:
+        plain = all_reduce((a * (model.module.x.detach() - b))[0] * mask) / 2
+        reducer.backward((a, b))
+        found.append((model.module.x.grad.clone(), plain))
+        optimizer.step()
+    return found
+
+
 def everything():
     rank = join()
     resumed = [resumed_at(stop, DistributedDataParallel, rank) for stop in (0, 9, 10)]
-    return {"resumed": resumed, "coupled": coupled_loss([7, 2]), "changes": one_rank_changes()}
+    hooked = {"hooked": hooked_in_mid_epoch(True), "one hooked": hooked_in_mid_epoch(rank == 0)}
+    return {"resumed": resumed, "coupled": coupled_loss([7, 2]), "changes": one_rank_changes()} | hooked
 
 
 outcomes = once(lambda: on_ranks(2, everything))
@@ -428,6 +446,12 @@ def test_all_ranks_share_one_alpha_and_resume_exactly_from_the_first_ones_state(
 def test_a_loss_with_a_collective_weighs_unequal_batches_by_their_samples():
     for rank in outcomes():
         torch.testing.assert_close(*rank["coupled"])
+
+
+def test_a_hook_that_comes_in_mid_epoch_acts_on_all_of_v_and_keeps_the_ranks_together():
+    for v, plain in outcomes()[0]["hooked"]:
+        torch.testing.assert_close(v, plain, rtol=0, atol=1e-15)
+    assert all(torch.equal(a, b) for (a, _), (b, _) in zip(*(rank["one hooked"] for rank in outcomes()), strict=True))
 
 
 def test_a_loss_that_changes_on_one_rank_gets_a_snapshot_on_all():

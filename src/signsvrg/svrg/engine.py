@@ -307,13 +307,16 @@ class Engine:
             self._mismatch.expect(terms, self.steps - 1, self._repetition(self.snapshot, scale, loss))
         if self._estimates_variance:
             self._meter.expect(terms or [])
+        factor = self._alpha
+        if not self._hooks.begin_real_pass() and terms:
+            # g̃ has other hooks than g until the next snapshot. So this rank cancels μ instead, and sends plain g.
+            terms, factor = list(self.snapshot.gradient.items()), scale * rho
         if terms:  # only now, since the user's hooks have to see a gradient as the real pass would give it
             parameters, gradients = zip(*terms, strict=True)
             # Into new memory: under CUDA graphs, the next forward pass overwrites a backward pass's results.
-            terms = list(zip(parameters, torch._foreach_mul(gradients, -self._alpha), strict=True))
+            terms = list(zip(parameters, torch._foreach_mul(gradients, -factor), strict=True))
         # Where the snapshot would have skipped this batch, μ leaves it out too, and g stands alone.
         self._pending = ([], 0.0) if terms is None else (terms, scale * rho)
-        self._hooks.begin_real_pass()
         self._at_snapshot = False
 
     def _repetition(self, snapshot: Snapshot, scale: float, loss: Loss) -> Callable[[], Terms | None]:

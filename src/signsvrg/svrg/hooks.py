@@ -85,11 +85,14 @@ class GradientHooks:
                 holder.clear()
                 holder.update(hooks)
 
-    def begin_real_pass(self) -> None:
-        """A hook that has only watched so far may still turn out to change something."""
-        self._observed = [entry for entry in self._on_gradients() if not self._changes.get(entry.key)]
+    def begin_real_pass(self) -> bool:
+        """Returns whether it has the kept hooks, but for watchers. Those may yet turn out to change something."""
+        live = self._on_gradients()
+        self._observed = [entry for entry in live if not self._changes.get(entry.key)]
         for entry in self._observed:
             entry.holder[entry.number] = partial(self._in_real_pass, entry)
+        now, then = ({e.key for e in each if self._changes.get(e.key, True)} for each in (live, self._kept))
+        return now == then
 
     def end_real_pass(self) -> None:
         if self._observed:
