@@ -169,13 +169,13 @@ def settled(laps):
 def test_the_host_waits_once_a_step_and_five_times_a_snapshot(ranks, run):
     """Beyond what Lightning waits with plain DDP. An epoch's first step also checks μ.
 
-    A round's end looks for edits of the weights, and the first one also for masks and the ranks' sizes.
+    A round's end looks for edits of the weights, and the first one also twice for masks, and for the ranks' sizes.
     """
     plain = max(waits for _, waits, _ in settled(outcomes(on_device, 2)[0]["sgd", "allreduce"]["laps"])) * (ranks > 1)
     outcome = outcomes(on_device, ranks)[0][run]
     for name in outcome.keys() & {"laps", "deep", "resumed_laps"}:
         for step, (_, waits, snapshot) in settled(list(enumerate(outcome[name]))):
-            more = 4 * (step % STEPS == 0) + (run[1] == "local") * ((step % 3 == 2) + 2 * (step == 2))
+            more = 4 * (step % STEPS == 0) + (run[1] == "local") * ((step % 3 == 2) + 3 * (step == 2))
             assert waits - plain <= 1 + 5 * snapshot + more, (name, step)
     assert any(snapshot for *_, snapshot in settled(outcome["laps"])) == (run[0] in ("signsvrg", "svrg"))
 

@@ -161,7 +161,7 @@ def agreement_at(cosine):
     gradient = [first, cosine * first + (1 - cosine**2) ** 0.5 * second][join()]
     model = nn.ParameterList([torch.zeros(5000)])
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
-    local = LocalSteps(model, optimizer, sync_every=8, exchange="topk")
+    local = LocalSteps(model, optimizer, sync_every=8, exchange="topk", keep_rounds=True)
     for _ in range(170):
         model[0].grad = gradient.clone()
         optimizer.step()
@@ -179,7 +179,7 @@ def conflict_at(shared, own, fade=1.0, resume_at=None):
 
     def start():
         optimizer = torch.optim.SGD(model.parameters(), 0.1)
-        return optimizer, LocalSteps(model, optimizer, sync_every=8)
+        return optimizer, LocalSteps(model, optimizer, sync_every=8, keep_rounds=True)
 
     optimizer, local = start()
     conflicts = []
@@ -282,14 +282,14 @@ def test_orthogonalizing_warns_an_optimizer_with_even_steps(name):
 def test_agreement_is_one_plus_the_cosine_whatever_the_codec_and_cancelling_is_warned_of(cosine):
     agreement, _, said = outcomes()[0][cosine]
     assert agreement == outcomes()[1][cosine][0] == pytest.approx(1 + cosine, abs=0.25 * (1 - cosine**2) + 1e-5)
-    assert sum("cancel" in each and "svrg_slow_link" in each for each in said) == (cosine < 1)
+    assert sum("largely cancel" in each for each in said) == (cosine < 1)
 
 
 @pytest.mark.parametrize("shares", CONFLICTS)
 def test_conflict_is_the_share_of_an_islands_own_direction_and_is_not_judged_as_a_run_fades(shares):
     (conflict, _, said), (expected, warns) = outcomes()[0][shares], CONFLICTS[shares]
     assert conflict == outcomes()[1][shares][0] == pytest.approx(expected, abs=0.15)
-    assert sum("svrg_slow_link" in each for each in said) == warns
+    assert sum("largely cancel" in each for each in said) == warns
 
 
 def test_agreement_reaches_the_loggers_and_train_py_takes_the_preset():

@@ -20,7 +20,7 @@ from signsvrg.kernels.step.reference import pack, unpack
 
 _LEAST_PRUNED = 0.01  # the share of a matrix's weights that are exactly zero
 _LOOK_EVERY = 64  # messages
-_FIRST_WATCH, _LATER_WATCH = 8, 2  # steps. A loss scaler's first ones overflow, and show nothing.
+_WATCHED = 2  # steps
 
 
 class Masks:
@@ -30,15 +30,16 @@ class Masks:
     their own, `model` is given, and a layer also counts if some rank's gradient gains zeros after the backward pass.
     """
 
-    def __init__(self, topology: Topology, model: nn.Module | None = None) -> None:
+    def __init__(self, topology: Topology, model: nn.Module | None = None, steps: int = _WATCHED) -> None:
         self._topology, self._model, self._messages = topology, model if topology.outer.size > 1 else None, 0
         self._late: set[Tensor] = set()  # masked after the backward pass
         self._handles: list[RemovableHandle] = []
         self._nonzero: dict[Tensor, Tensor] = {}  # the count in each gradient, as the backward pass left it
-        self._zeroed: dict[Tensor, Tensor | bool] = {}  # whether a step has found fewer, until the ranks are told
-        self.look_again(_FIRST_WATCH)
+        self._zeroed: dict[Tensor, Tensor] = {}  # whether a step has found fewer, until the ranks are told
+        self.look_again(steps)
 
-    def look_again(self, steps: int = _LATER_WATCH) -> None:
+    def look_again(self, steps: int = _WATCHED) -> None:
+        """The gradients of so many steps are watched. One that overflows shows nothing."""
         self._pruned = dict[Tensor, bool]()
         if self._model is not None and not self._handles:
             reshard(self._model)
@@ -59,7 +60,8 @@ class Masks:
         """Their gradients are as the step takes them. Clipping and a loss scaler change those, but make no zeros."""
         if not self._handles:
             return
-        self._zeroed = dict.fromkeys(self._watched, False) | self._zeroed
+        none = torch.zeros((), dtype=torch.bool, device=self._topology.device)
+        self._zeroed = dict.fromkeys(self._watched, none) | self._zeroed
         for parameter in parameters:
             if (before := self._nonzero.pop(parameter, None)) is not None and parameter.grad is not None:
                 now = local(parameter.grad).count_nonzero()
@@ -76,8 +78,8 @@ class Masks:
         if self._topology.outer.size == 1:
             return []
         if zeroed := self._zeroed:
-            finders, self._zeroed = self._topology.world.uncounted().sum_numbers(list(map(int, zeroed.values()))), {}
-            self._late.update(compress(zeroed, finders))
+            own, self._zeroed = torch.stack(list(zeroed.values())).float(), {}
+            self._late.update(compress(zeroed, self._topology.world.uncounted().sum_vector_(own).tolist()))
         if new := {p: own for p, own in zip(parameters, weights, strict=True) if p not in self._pruned}:
             counts = torch.stack([own.count_nonzero() for own in new.values()]).tolist()
             for (parameter, own), count in zip(new.items(), counts, strict=True):

@@ -221,6 +221,7 @@ class SignExchange(Exchange, Stepper):
             self._overflow = True
             optimizer.step()
         if self._overflow:
+            self._masks.look_again()
             scale, self._overflow = before["scale"] * before["backoff_factor"], False
             scaler.load_state_dict({**before, "scale": scale, "_growth_tracker": 0})
         return output

@@ -130,7 +130,7 @@ class Rounds:
         warn_of_shared_statistics(model, topology)
         self._scaler: GradScaler | None = None
         self._has_large_buffers = self.chose_outer_step = self._may_go_over = False
-        self.keeps_rounds, self._masks = settings.keep_rounds, Masks(topology, model)
+        self.keeps_rounds, self._masks = settings.keep_rounds, Masks(topology, model, settings.sync_every)
         self.gradients: GradientAverage | None = None  # once the islands are in lockstep, and there are no more rounds
         self.cover_trainable()
 
