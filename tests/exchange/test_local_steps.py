@@ -58,7 +58,9 @@ def on_the_quadratic():
     found = {}
     for exchange in ("allreduce", "onebit"):
         for correct_drift in (False, True):
-            model, optimizer, local = build(exchange=exchange, correct_drift=correct_drift, keep_rounds=not correct_drift)
+            model, optimizer, local = build(
+                exchange=exchange, correct_drift=correct_drift, keep_rounds=not correct_drift
+            )
             descend(model, optimizer, 3 * H)
             early = entry_of(local.state_dict())["drift"]
             descend(model, optimizer, (450 if (exchange, correct_drift) == ("onebit", True) else 120) * H)
