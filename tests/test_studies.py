@@ -6,6 +6,7 @@ import runpy
 import shlex
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -15,6 +16,7 @@ from helpers.processes import on_ranks
 from helpers.runs import CONFIGS, ROOT
 from hydra import compose
 
+from signsvrg import EigenSign
 from signsvrg.bench.conf import configs
 from signsvrg.bench.config import check_settings
 from signsvrg.bench.report.comparison import compare, find_runs
@@ -83,6 +85,18 @@ def test_every_file_is_behind_a_table_or_is_the_base_of_one_that_is():
     index = (STUDIES / "README.md").read_text()
     files = [file for file in STUDIES.glob("*/*.*") if file.suffix in (".yaml", ".txt", ".py")]
     assert [file.name for file in files if file.stem not in index] == []
+
+
+def test_the_candidate_rules_start_from_eigensigns():
+    candidate = runpy.run_path(str(STUDIES / "rules/candidates.py"))["Candidate"]
+    builds = EigenSign, candidate, partial(candidate, steps=(None, 2), muon_share=0.4), partial(candidate, takes_sign=False)
+    weights = [torch.zeros(12, 12, dtype=torch.float64, requires_grad=True) for _ in builds]
+    optimizers = [build([each]) for build, each in zip(builds, weights, strict=True)]
+    for gradient in torch.randn(8, 12, 12, dtype=torch.float64):
+        for each, optimizer in zip(weights, optimizers, strict=True):
+            each.grad = gradient
+            optimizer.step()
+    assert [torch.allclose(each, weights[0]) for each in weights[1:]] == [True, False, False]
 
 
 def run_script(name, *arguments):

@@ -1,6 +1,6 @@
 # @package _global_
 # python train.py --config-dir studies -m experiment=study_snapshots data.root=...
-# On CIFAR-10: experiment=study_cifar_fast with these sweeps and one seed, data.epochs=2 and model.network.widths=[8,24,32].
+# On CIFAR-10: experiment=study_rules with these sweeps.
 defaults:
   - override /data: mnist
   - override /model: mlp

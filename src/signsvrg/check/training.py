@@ -33,7 +33,8 @@ _HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 _LOSS_SCALE = 256.0
 _OPTIMIZERS: dict[str, Callable[[nn.Module], Optimizer]] = {
     "SignSVRG": lambda model: SignSVRG(model.parameters(), 1e-3, seed=0),
-    "EigenSign": partial(EigenSign, noise=0.5, seed=0),
+    "EigenSign": EigenSign,
+    "EigenSign with noise": partial(EigenSign, noise=0.5, seed=0),
     "SignSVRGSolver": partial(SignSVRGSolver, tol=0),
 }
 
@@ -243,7 +244,7 @@ def _try_syncs(device: torch.device, name: str, allowed: int) -> str:
         for batch in 2 * batches:
             before = syncs()
             optimizer.zero_grad()
-            _loss(model, batch).backward() if name == "EigenSign" else reducer.backward(batch)
+            _loss(model, batch).backward() if isinstance(optimizer, EigenSign) else reducer.backward(batch)
             optimizer.step()
             counts.append(syncs() - before)
     if (most := max(counts[-4:])) > allowed:
