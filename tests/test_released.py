@@ -36,6 +36,14 @@ def test_eigensign_and_the_estimators(name):
     torch.testing.assert_close(ending["model"], ENDINGS["v4"][name], **ROUNDING)
 
 
+@pytest.mark.parametrize("name", ["adaptive", *programs.ESTIMATOR_LOOPS])
+def test_a_new_optimizer_has_no_key_that_torch_distributed_checkpoint_would_miss_in_a_stored_one(name):
+    release, loop = ("v2", programs.plain_loop) if name in programs.OPTIMIZERS else ("v4", programs.estimator_loop)
+    stored, new = (each["optimizer"] for each in (torch.load(STORED / release / f"{name}.pt"), loop(name, range(9))))
+    assert new["param_groups"][0].keys() <= stored["param_groups"][0].keys()
+    assert all(state.keys() <= stored["state"][number].keys() for number, state in new["state"].items())
+
+
 @pytest.mark.parametrize("name", programs.ON_TWO_RANKS)
 def test_an_exchange_of_signs(name):
     for ending in on_ranks(2, programs.fit_on_two, name, 3, STORED / "v1" / f"{name}-mean.ckpt"):

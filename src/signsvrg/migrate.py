@@ -31,7 +31,8 @@ _NO_ISLANDS = {"island_size": 1, "shards": 1}
 
 
 def _optimizer_2(state: State) -> State:
-    return _NO_ISLANDS | state if "ranks" in state else state
+    """`eps` is the one that EigenSign had before it took any. The other optimizers pass over it."""
+    return {"eps": 1e-8} | (_NO_ISLANDS if "ranks" in state else {}) | state
 
 
 def _reducer_2(state: State) -> State:

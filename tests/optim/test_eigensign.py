@@ -13,6 +13,7 @@ import torch.distributed.checkpoint as dcp
 from helpers.eigensign_oracle import Transcription, lengths
 from helpers.oracle import Regression, assert_v, fit, loader, network
 from torch import nn
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 from signsvrg import EigenSign, SVRGCallback, VarianceReducer, hidden_matrices
@@ -338,11 +339,24 @@ def through_distributed_checkpoint(model, optimizer, twin, fresh):
     set_optimizer_state_dict(twin, fresh, state)
 
 
+def test_a_distributed_checkpoint_of_another_layout_opens_as_the_changelog_says():
+    model, twin = layers(), layers()
+    optimizer, fresh = EigenSign(model, rotate="all", max_side=8), EigenSign(twin)
+    train(optimizer, list(model.parameters()), range(3))
+    twin.load_state_dict(model.state_dict())
+    dcp.save(get_optimizer_state_dict(model, optimizer), checkpoint_id="saved", no_dist=True)
+    dcp_to_torch_save("saved", "saved.pt")
+    set_optimizer_state_dict(twin, fresh, torch.load("saved.pt"))
+    for each, stepper in ((model, optimizer), (twin, fresh)):
+        train(stepper, list(each.parameters()), range(3, 12))
+    torch.testing.assert_close(twin.state_dict(), model.state_dict(), rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("carry", [through_a_file, through_distributed_checkpoint])
 @pytest.mark.parametrize("stop", [3, 8, 9])
 def test_a_resume_is_exact(carry, stop):
     model, twin = layers(), layers()
-    optimizer = EigenSign(model, noise=0.5, rotate=lambda name, _: name[0] in "123", **SETTINGS)
+    optimizer = EigenSign(model, noise=0.5, eps=0.1, rotate=lambda name, _: name[0] in "123", **SETTINGS)
     train(optimizer, list(model.parameters()), range(stop))
     twin.load_state_dict(model.state_dict())
     carry(model, optimizer, twin, fresh := EigenSign(twin, noise=0.5, **SETTINGS | {"seed": 9}))

@@ -95,10 +95,12 @@ class EigenSign(SignOptimizer):
             function of a parameter's name and tensor, which is asked about every matrix, or a dict like that of
             `hidden_matrices`.
         adam_betas: AdamW's two decay rates, for the parameters that are not rotated.
-        eps: AdamW's, likewise.
+        eps: AdamW's, likewise. A group may have its own.
     """
 
     signs_are_the_step, first_coefficient = False, 0.5
+    # Only a group that has its own gets the key "eps": torch.distributed.checkpoint refuses a file that lacks a key.
+    _saved_attributes, _eps = (*SignOptimizer._saved_attributes, "_eps"), _EPS
     renewal_seconds = 0.0  # spent on the bases so far. Whoever times the first steps has to know, since all renew them
     # Gives the ranks of a process group that share this host. `signsvrg/public.py` sets it, since the update rules
     # do not import the network code.
@@ -125,9 +127,9 @@ class EigenSign(SignOptimizer):
         eps: float = _EPS,
     ) -> None:
         require_count("refresh_every", refresh_every)
-        self._refresh_every, self._select, self._watch = refresh_every, rotate, FiniteWatch()
+        self._refresh_every, self._select, self._eps, self._watch = refresh_every, rotate, eps, FiniteWatch()
         self._model, self._is_built = params if isinstance(params, nn.Module) else None, False
-        defaults = {"lr": lr, "momentum": momentum, "noise": noise, "max_side": max_side, "eps": eps}
+        defaults = {"lr": lr, "momentum": momentum, "noise": noise, "max_side": max_side}
         defaults |= {"weight_decay": weight_decay, "maximize": maximize, "adam_betas": tuple(adam_betas)}  # type: ignore[dict-item]
         parameters: Any = params if self._model is None else self._model.named_parameters()
         super().__init__(parameters, defaults, seed, backend)
@@ -220,7 +222,7 @@ class EigenSign(SignOptimizer):
         means, squares, steps = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq", "step"))
         beta1, beta2 = group["adam_betas"]
         settings = {"lr": float(group["lr"]), "weight_decay": group["weight_decay"], "maximize": group["maximize"]}
-        settings |= {"beta1": beta1, "beta2": beta2, "eps": group.get("eps", _EPS), "amsgrad": False}
+        settings |= {"beta1": beta1, "beta2": beta2, "eps": group.get("eps", self._eps), "amsgrad": False}
         adamw(
             weights,
             limited,
@@ -324,7 +326,7 @@ class EigenSign(SignOptimizer):
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         require_number("noise", group["noise"])
-        require_number("eps", group.get("eps", _EPS))
+        require_number("eps", group.get("eps", self._eps))
         require_count("max_side", group["max_side"])
         if len(group["adam_betas"]) != 2:
             raise ValueError(f"Invalid adam_betas: {group['adam_betas']!r}. Use two numbers, such as (0.9, 0.99).")
