@@ -89,7 +89,12 @@ def test_every_file_is_behind_a_table_or_is_the_base_of_one_that_is():
 
 def test_the_candidate_rules_start_from_eigensigns():
     candidate = runpy.run_path(str(STUDIES / "rules/candidates.py"))["Candidate"]
-    builds = EigenSign, candidate, partial(candidate, steps=(None, 2), muon_share=0.4), partial(candidate, takes_sign=False)
+    builds = (
+        EigenSign,
+        candidate,
+        partial(candidate, steps=(None, 2), muon_share=0.4),
+        partial(candidate, takes_sign=False),
+    )
     weights = [torch.zeros(12, 12, dtype=torch.float64, requires_grad=True) for _ in builds]
     optimizers = [build([each]) for build, each in zip(builds, weights, strict=True)]
     for gradient in torch.randn(8, 12, 12, dtype=torch.float64):
