@@ -57,11 +57,16 @@ class Masked(Net):
         self.mask = torch.rand(63, 64, generator=torch.Generator().manual_seed(0)) < 0.3
         if how == "hook":
             self.layer.weight.register_hook(lambda gradient: gradient * self.mask)
+        if how == "accumulated":
+            self.layer.weight.register_post_accumulate_grad_hook(self.mask_in_place)
         if how in ("forward", "pruned"):  # the others' masked weights are frozen, and not zero
             self.layer.weight.data *= self.mask
         if how == "forward":
             self.layer.forward = lambda x: nn.functional.linear(x, self.layer.weight * self.mask, self.layer.bias)
         self.start = self.layer.weight.detach().clone()
+
+    def mask_in_place(self, weight):
+        weight.grad *= self.mask
 
     def on_after_backward(self):
         if self.how == "after backward":
@@ -75,6 +80,7 @@ class Masked(Net):
 MASKED = [
     *(("hook", exchange) for exchange in ("onebit", "powersgd", "rounds", "overlapped", "vote")),
     *(("forward", exchange) for exchange in ("twobit", "rounds", "mean")),
+    *(("accumulated", exchange) for exchange in ("onebit", "rounds")),
     ("pruned", "overlapped"),
     *(("before the step", exchange) for exchange in ("twobit", "overlapped", "vote", "feedback")),
     *(("after backward", exchange) for exchange in ("rounds", "mean")),
@@ -111,6 +117,32 @@ def frozen_rows_in_a_plain_loop():
             optimizer.step()
         found.append(local.bits_sent)
     return float((model[2].weight.detach() - start)[:10].abs().max()), found[1] - found[0]
+
+
+class Cancelling(Net):
+    """Nothing is masked, but some gradients come out as exactly zero, as by chance they do in any large layer."""
+
+    def __init__(self, how, optimizer):
+        super().__init__(SMALL, optimizer)
+        self.how, self.spare = how, nn.Parameter(torch.ones(64, dtype=torch.float64))
+
+    def training_step(self, batch, batch_idx):
+        slopes = torch.ones_like(self.spare)
+        if self.how == "in the island's mean":
+            slopes[:9] = (-1) ** self.global_rank
+        return super().training_step(batch, batch_idx) + self.spare @ slopes
+
+    def on_after_backward(self):
+        if self.how == "here and there":
+            self.spare.grad[self.global_step] = 0
+
+    def configure_optimizers(self):
+        return self.make_optimizer(self.parameters())
+
+
+def bits_for_chance_zeros(how, strategy, optimizer):
+    plain, chance = (fit(strategy, 12, Cancelling(each, optimizer)).strategy.bits_sent for each in (None, how))
+    return chance - plain
 
 
 def preset_against_arguments(make, arguments):
@@ -175,6 +207,7 @@ def everything():
     found["sgd"] = preset_against_arguments(functools.partial(torch.optim.SGD, lr=0.1), {})
     found["plain apart"] = plain_loop_pulled_apart(), plain_loop_pulled_apart(keep_rounds=True)
     found |= {name: pulled_apart(name) for name in APART}
+    found["chance"] = [bits_for_chance_zeros("here and there", *WAYS[way]) for way in ("rounds", "vote")]
     return found | {"one rank": edited_on_one_rank(), "rows": frozen_rows_in_a_plain_loop()}
 
 
@@ -205,6 +238,17 @@ def test_masked_weights_stay(case):
     (still, trained, weights), (*_, others) = (rank[case] for rank in outcomes())
     assert still == 0 < 0.01 < trained
     assert torch.equal(weights, others)
+
+
+def test_zeros_in_changing_places_are_not_taken_for_a_mask():
+    for in_rounds, in_votes in (rank["chance"] for rank in outcomes()):
+        assert in_rounds == 0
+        assert in_votes == 64  # the first vote cannot tell yet
+
+
+def test_gradients_that_cancel_in_an_island_are_not_taken_for_a_mask():
+    work = functools.partial(bits_for_chance_zeros, "in the island's mean", ROUNDS | {"island_size": 2}, UNDECAYED)
+    assert on_hosts(2, 2, work) == [0] * 4
 
 
 def test_rows_that_a_plain_loop_freezes_stay_and_clipping_is_not_taken_for_a_mask():

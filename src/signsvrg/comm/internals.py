@@ -47,4 +47,4 @@ def collectives_started() -> int:
 
 
 def gradient_hooks(parameter: torch.Tensor) -> list[Callable]:
-    return list((parameter._backward_hooks or {}).values())
+    return [*(parameter._backward_hooks or {}).values(), *(parameter._post_accumulate_grad_hooks or {}).values()]

@@ -5,7 +5,7 @@ bit a weight, where they have anything at all.
 """
 
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import compress
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from signsvrg.comm.fsdp import local, reshard
-from signsvrg.comm.internals import gradient_hooks
+from signsvrg.comm.internals import at_end_of_backward, gradient_hooks
 from signsvrg.comm.topology import Topology
 from signsvrg.exchange.watching import Hook, on_gradient
 from signsvrg.kernels.step.reference import pack, unpack
@@ -27,15 +27,18 @@ class Masks:
     """A layer counts as masked if it has a user's gradient hook, or is a matrix with some weights of exactly zero.
 
     All ranks hold the same model, and so find those layers without asking each other. Where they step on gradients of
-    their own, `model` is given, and a layer also counts if some rank's gradient gains zeros after the backward pass.
+    their own, `model` is given, and a layer also counts if a weight has a gradient after some rank's backward pass,
+    and yet none in any watched step. One step would not tell, since among millions of sums some are zero by chance.
     """
 
     def __init__(self, topology: Topology, model: nn.Module | None = None, steps: int = _WATCHED) -> None:
         self._topology, self._model, self._messages = topology, model if topology.outer.size > 1 else None, 0
         self._late: set[Tensor] = set()  # masked after the backward pass
+        self._suspects: set[Tensor] = set()  # the same, by the steps watched so far
         self._handles: list[RemovableHandle] = []
-        self._nonzero: dict[Tensor, Tensor] = {}  # the count in each gradient, as the backward pass left it
-        self._zeroed: dict[Tensor, Tensor] = {}  # whether a step has found fewer, until the ranks are told
+        self._latest: dict[Tensor, Tensor] = {}  # each gradient's support, as the backward pass left it
+        self._seen: dict[Tensor, tuple[Tensor, Tensor]] = {}  # the union of those, and that of the steps' supports
+        self._zeroed: dict[Tensor, Tensor] = {}  # whether the second lacks any of the first, until the ranks are told
         self.look_again(steps)
 
     def look_again(self, steps: int = _WATCHED) -> None:
@@ -44,7 +47,7 @@ class Masks:
         if self._model is not None and not self._handles:
             reshard(self._model)
             self._watched: list[Tensor] = [p for p in self._model.parameters() if p.is_floating_point()]
-            self._handles, self._steps_left = [on_gradient(p, Hook(self._count)) for p in self._watched], steps
+            self._handles, self._steps_left = [on_gradient(p, Hook(self._notice)) for p in self._watched], steps
 
     def next_message(self) -> None:
         """Pruning may begin at any time."""
@@ -52,23 +55,30 @@ class Masks:
         if self._messages % _LOOK_EVERY == 0:
             self.look_again()
 
-    def _count(self, parameter: Tensor) -> None:
+    def _notice(self, parameter: Tensor) -> None:
+        """Queued twice, to come after the island's mean, in which gradients may cancel."""
+        at_end_of_backward(partial(at_end_of_backward, partial(self._note_gradient, parameter)))
+
+    def _note_gradient(self, parameter: Tensor) -> None:
         if parameter.grad is not None:
-            self._nonzero[parameter] = local(parameter.grad).count_nonzero()
+            self._latest[parameter] = _support(parameter.grad)
 
     def note_step(self, parameters: Iterable[Tensor]) -> None:
-        """Their gradients are as the step takes them. Clipping and a loss scaler change those, but make no zeros."""
+        """Their gradients are as the step takes them."""
         if not self._handles:
             return
         none = torch.zeros((), dtype=torch.bool, device=self._topology.device)
         self._zeroed = dict.fromkeys(self._watched, none) | self._zeroed
         for parameter in parameters:
-            if (before := self._nonzero.pop(parameter, None)) is not None and parameter.grad is not None:
-                now = local(parameter.grad).count_nonzero()
-                self._zeroed[parameter] = (now > 0) & (now < before) | self._zeroed[parameter]
+            if (before := self._latest.pop(parameter, None)) is not None and parameter.grad is not None:
+                now, (given, taken) = _support(parameter.grad), self._seen.get(parameter, (0, 0))
+                given, taken = before * now.bool().any() | given, now | taken  # clipping an overflow leaves nothing
+                self._seen[parameter], self._zeroed[parameter] = (given, taken), (given & ~taken).bool().any() | none
         self._steps_left -= 1
-        while self._handles and not self._steps_left:
-            self._handles.pop().remove()
+        if not self._steps_left:
+            self._latest, self._seen = {}, {}
+            while self._handles:
+                self._handles.pop().remove()
 
     def among(self, parameters: Sequence[Tensor], weights: Sequence[Tensor]) -> list[int]:
         """The positions of the masked ones. `weights` are their values as all islands have them.
@@ -79,12 +89,14 @@ class Masks:
             return []
         if zeroed := self._zeroed:
             own, self._zeroed = torch.stack(list(zeroed.values())).float(), {}
-            self._late.update(compress(zeroed, self._topology.world.uncounted().sum_vector_(own).tolist()))
+            self._suspects = set(compress(zeroed, self._topology.world.uncounted().sum_vector_(own).tolist()))
+            if not self._handles:
+                self._late |= self._suspects
         if new := {p: own for p, own in zip(parameters, weights, strict=True) if p not in self._pruned}:
             counts = torch.stack([own.count_nonzero() for own in new.values()]).tolist()
             for (parameter, own), count in zip(new.items(), counts, strict=True):
                 self._pruned[parameter] = parameter.dim() > 1 and 0 < count < (1 - _LEAST_PRUNED) * own.numel()
-        masked = (self._pruned[p] or p in self._late or _has_hook(p) for p in parameters)
+        masked = (self._pruned[p] or p in self._late or p in self._suspects or _has_hook(p) for p in parameters)
         return [at for at in compress(range(len(parameters)), masked) if local(parameters[at]).numel()]
 
     def on_any_rank(self, flags: Sequence[Tensor]) -> list[Tensor]:
@@ -95,6 +107,11 @@ class Masks:
         share = _either(self._topology.outer.all_gather(bits.view(inner.size, -1)[inner.rank])())
         parts = unpack(inner.all_gather(share)().flatten(), len(joined)).bool().split([each.numel() for each in flags])
         return [part.view(each.shape).to(each.device) for part, each in zip(parts, flags, strict=True)]
+
+
+def _support(gradient: Tensor) -> Tensor:
+    """In one bit a weight. A NaN counts as zero, since a mask times an overflow gives one."""
+    return pack(local(gradient).abs().gt(0).reshape(-1))
 
 
 def _either(rows: Tensor) -> Tensor:

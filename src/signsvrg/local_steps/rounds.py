@@ -201,7 +201,7 @@ class Rounds:
     @torch.no_grad()
     def after_step(self, optimizer: Optimizer) -> None:
         """Also if it was skipped, so that rounds end together. A step is over when all have stepped, or one again."""
-        self._masks.note_step(parameters_of(optimizer))
+        self._masks.note_step([] if self.gradients else parameters_of(optimizer))  # a codec's zeros are no mask
         if self.gradients:
             self._step_in_lockstep()
         else:
