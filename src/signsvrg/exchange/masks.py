@@ -21,6 +21,7 @@ from signsvrg.kernels.step.reference import pack, unpack
 _LEAST_PRUNED = 0.01  # the share of a matrix's weights that are exactly zero
 _LOOK_EVERY = 64  # messages
 _WATCHED = 2  # steps
+_NO_MASKERS = ("signsvrg.", "wandb.", "torch.nn.parallel.")  # their hooks only watch or average
 
 
 class Masks:
@@ -119,6 +120,5 @@ def _either(rows: Tensor) -> Tensor:
 
 
 def _has_hook(parameter: Tensor) -> bool:
-    """Ours and W&B's only watch."""
     hooks = (getattr(each, "func", each) for each in gradient_hooks(parameter) if not isinstance(each, Hook))
-    return any(not (getattr(each, "__module__", None) or "").startswith(("signsvrg.", "wandb.")) for each in hooks)
+    return any(not (getattr(each, "__module__", None) or "").startswith(_NO_MASKERS) for each in hooks)
