@@ -96,8 +96,9 @@ def plain():
         return real["all_to_all_single"](output, tensor, received, sizes, *rest, **options)
 
     rank = Rank()
-    for parameter in rank.module.x.values():
-        parameter.register_post_accumulate_grad_hook(lambda _: events.append("gradient"))
+    nodes = [torch.autograd.graph.get_gradient_edge(parameter).node for parameter in rank.module.x.values()]
+    for node in nodes:  # a hook on the parameter itself might be a mask, which costs bits
+        node.register_prehook(lambda _: events.append("gradient"))
     vars(dist).update(all_gather=all_gather, all_to_all_single=all_to_all_single)
     results = rank.run(range(STEPS - 1))
     events.clear()

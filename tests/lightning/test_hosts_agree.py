@@ -114,6 +114,7 @@ class Validated(Net):
 
     def on_validation_end(self):
         time.sleep(0.1 * join())
+        self.trainer.should_stop = len(self.seen) > 1  # a fast machine needs more steps for that
 
 
 def can_validate_by_clock():
@@ -122,7 +123,7 @@ def can_validate_by_clock():
 
 def validations(strategy, **options):
     options |= {"val_check_interval": timedelta(seconds=0.15), "num_sanity_val_steps": 0}
-    fit(strategy | {"timeout": 20}, 200, model := Validated(), **options)
+    fit(strategy | {"timeout": 20}, 20_000, model := Validated(), **options)
     return model.seen
 
 
@@ -236,7 +237,7 @@ def test_the_clocks_still_act_and_on_all_hosts_together():
 @pytest.mark.parametrize("case", ["rounds", "every step", "every third epoch"])
 def test_by_the_clock_all_hosts_validate_one_model_at_the_same_steps(case):
     first, second = (rank["validations", case] for rank in outcomes())
-    assert first and list(first) == list(second)
+    assert len(first) > 1 and list(first) == list(second)
     assert all(map(torch.equal, first.values(), second.values()))
     assert case != "every third epoch" or {(step - 1) // EPOCH % 3 for step in first} == {2}
     assert not outcomes()[0]["validation"]
