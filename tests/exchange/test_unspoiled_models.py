@@ -1,6 +1,7 @@
 """A slow link keeps edits and masks, takes the outer step that suits, and gives up rounds where they cannot work."""
 
 import functools
+import itertools
 
 import pytest
 import torch
@@ -185,6 +186,14 @@ def pulled_apart(name):
     return said, told, trainer.strategy.bits_sent / kept.strategy.bits_sent, flat(trainer), flat(resumed)
 
 
+def sizes_of_messages_after_the_rounds():
+    """In bits, over more steps than lie between two looks for masks."""
+    sent = []
+    notes = At(dict.fromkeys(range(220, 400), lambda trainer: sent.append(trainer.strategy.bits_sent)))
+    warned(lambda: fit({"exchange": "topk", "sync_every": 8}, 400, Apart(), callbacks=[notes]))
+    return [after - before for before, after in itertools.pairwise(sent)]
+
+
 def plain_loop_pulled_apart(**given):
     model, pull = nn.Linear(WIDTH, 64), torch.randn(64, WIDTH, generator=torch.Generator().manual_seed(join()))
     LocalSteps(model, optimizer := adamw(model.parameters()), **given)
@@ -207,6 +216,7 @@ def everything():
     found["sgd"] = preset_against_arguments(functools.partial(torch.optim.SGD, lr=0.1), {})
     found["plain apart"] = plain_loop_pulled_apart(), plain_loop_pulled_apart(keep_rounds=True)
     found |= {name: pulled_apart(name) for name in APART}
+    found["topk"] = sizes_of_messages_after_the_rounds()
     found["chance"] = [bits_for_chance_zeros("here and there", *WAYS[way]) for way in ("rounds", "vote")]
     return found | {"one rank": edited_on_one_rank(), "rows": frozen_rows_in_a_plain_loop()}
 
@@ -244,6 +254,11 @@ def test_zeros_in_changing_places_are_not_taken_for_a_mask():
     for in_rounds, in_votes in (rank["chance"] for rank in outcomes()):
         assert in_rounds == 0
         assert in_votes == 64  # the first vote cannot tell yet
+
+
+def test_the_zeros_of_topk_are_not_taken_for_a_mask_once_the_rounds_are_over():
+    sizes = outcomes()[0]["topk"]
+    assert 0 < min(sizes) == max(sizes) < 64 * WIDTH  # a mask alone would take one bit a weight
 
 
 def test_gradients_that_cancel_in_an_island_are_not_taken_for_a_mask():

@@ -34,12 +34,12 @@ class Masks:
 
     def __init__(self, topology: Topology, model: nn.Module | None = None, steps: int = _WATCHED) -> None:
         self._topology, self._model, self._messages = topology, model if topology.outer.size > 1 else None, 0
-        self._late: set[Tensor] = set()  # masked after the backward pass
-        self._suspects: set[Tensor] = set()  # the same, by the steps watched so far
+        self._late: set[Tensor] = set()  # found to be masked after the backward pass
+        self._suspects: set[Tensor] = set()  # those that look so in the steps watched so far, and may yet be cleared
         self._handles: list[RemovableHandle] = []
         self._latest: dict[Tensor, Tensor] = {}  # each gradient's support, as the backward pass left it
-        self._seen: dict[Tensor, tuple[Tensor, Tensor]] = {}  # the union of those, and that of the steps' supports
-        self._zeroed: dict[Tensor, Tensor] = {}  # whether the second lacks any of the first, until the ranks are told
+        self._seen: dict[Tensor, tuple[Tensor, Tensor]] = {}  # the weights given a gradient, and those stepped by one
+        self._zeroed: dict[Tensor, Tensor] = {}  # whether one was given and never stepped, until the ranks are told
         self.look_again(steps)
 
     def look_again(self, steps: int = _WATCHED) -> None:
@@ -57,7 +57,7 @@ class Masks:
             self.look_again()
 
     def _notice(self, parameter: Tensor) -> None:
-        """Queued twice, to come after the island's mean, in which gradients may cancel."""
+        """Gradients may cancel in an island's mean. DDP queues that mean last, so ours is queued from the queue."""
         at_end_of_backward(partial(at_end_of_backward, partial(self._note_gradient, parameter)))
 
     def _note_gradient(self, parameter: Tensor) -> None:
@@ -72,9 +72,12 @@ class Masks:
         self._zeroed = dict.fromkeys(self._watched, none) | self._zeroed
         for parameter in parameters:
             if (before := self._latest.pop(parameter, None)) is not None and parameter.grad is not None:
-                now, (given, taken) = _support(parameter.grad), self._seen.get(parameter, (0, 0))
-                given, taken = before * now.bool().any() | given, now | taken  # clipping an overflow leaves nothing
-                self._seen[parameter], self._zeroed[parameter] = (given, taken), (given & ~taken).bool().any() | none
+                now = _support(parameter.grad)
+                is_telling = now.bool().any()  # clipping an overflow leaves no gradient at all
+                given, stepped = self._seen.get(parameter, (0, 0))
+                given, stepped = (before * is_telling) | given, now | stepped
+                self._seen[parameter] = given, stepped
+                self._zeroed[parameter] = (given & ~stepped).bool().any().to(none.device)
         self._steps_left -= 1
         if not self._steps_left:
             self._latest, self._seen = {}, {}
@@ -111,7 +114,7 @@ class Masks:
 
 
 def _support(gradient: Tensor) -> Tensor:
-    """In one bit a weight. A NaN counts as zero, since a mask times an overflow gives one."""
+    """Marks the nonzero entries, in one bit each. A NaN counts as zero, as a mask times an overflow is NaN."""
     return pack(local(gradient).abs().gt(0).reshape(-1))
 
 
