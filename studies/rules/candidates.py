@@ -1,4 +1,8 @@
-"""Other rules for EigenSign's step. `methods/rules.txt` lists the runs that compare them."""
+"""Other rules for EigenSign's step. `methods/rules.txt` lists the runs that compare them.
+
+As in docs/eigensign.md, r is the momentum in the eigenbasis, and S scales each entry of the step by a power of its
+eigenvalues. To even out a matrix is to bring its singular values closer together by Newton-Schulz steps, as Muon does.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +16,7 @@ from signsvrg.optim.eigenbasis import relative_eigenvalues, step_lengths
 
 
 def unit(matrices: Tensor) -> Tensor:
-    """Each with a root mean square of 1."""
+    """Scales each matrix to a root mean square of 1."""
     return matrices / matrices.square().mean(dim=(1, 2), keepdim=True).sqrt().clamp(min=1e-30)
 
 
@@ -36,9 +40,9 @@ class Candidate(EigenSign):
     """With its defaults it is EigenSign, wherever the gradient has full rank.
 
     Args:
-        steps: how far the sign is evened out, and how far r.
-        power: of the eigenvalues in S.
-        muon_share: the weight of the evened r.
+        steps: the number of Newton-Schulz steps for the sign, and that for r. None takes Muon's five.
+        power: the power of the eigenvalues in S.
+        muon_share: the weight of the evened r in the step, from 0 to 1. The sign has the rest.
         takes_sign: False evens out r alone, once each column is scaled by its eigenvalue to the `power`.
     """
 
