@@ -1,5 +1,5 @@
 # @package _global_
-# PYTHONPATH=examples/own python studies/study.py study_llama_text --methods studies/methods/other_text_models.txt data.root=...
+# PYTHONPATH=examples/own python studies/study.py study_llama_text --methods studies/methods/other_text_models.txt --momentum data.root=...
 defaults:
   - study_eigensign_text
   - override /model: llama
